@@ -37,7 +37,8 @@ export const ARENAS = {
     title: 'RabbitMQ',
     server: 'rabbitmq',
     setUp(server) {
-      const [url, port] = [server.url('rabbitmq'), server.ports.amqp];
+      const url = server.url('rabbitmq');
+      const port = server.ports.amqp;
       const cwd = path.join(import.meta.dirname, 'rivals');
       execFileSync('npm', ['install', '--no-audit', '--no-fund', '--loglevel=error'], { cwd, stdio: ['ignore', 2, 2] });
       return {
@@ -63,7 +64,8 @@ export const ARENAS = {
     title: 'Artemis, AMQP 1.0',
     server: 'artemis',
     async setUp(server) {
-      const [url, port] = [server.url('artemis-amqp'), server.ports.all];
+      const url = server.url('artemis-amqp');
+      const port = server.ports.all;
       const classPath = await installJava(path.join(import.meta.dirname, 'spring'));
       const spring = (threads) => ({
         name: `Spring JmsTemplate, ${threads} threads`,
@@ -101,7 +103,8 @@ export const ARENAS = {
     title: 'Kafka',
     server: 'kafka',
     setUp(server) {
-      const [url, port] = [server.url(), server.ports.plain];
+      const url = server.url();
+      const port = server.ports.plain;
       return {
         url,
         contenders: [jmskit(url), baselines('platformatic', port)[0]],

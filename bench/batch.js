@@ -4,7 +4,8 @@ import path from 'node:path';
 import { race } from './race.js';
 import { median } from './statistics.js';
 
-const [RACED, SIZES] = [200_000, [100_000, 1_000_000]];
+const RACED = 200_000;
+const SIZES = [100_000, 1_000_000];
 
 /** The rates of the job and of the loop, and the job's peak memory in new processes. */
 export async function importPayments(database, plan) {
@@ -22,7 +23,8 @@ export async function importPayments(database, plan) {
   }
 
   async function peakWith(count) {
-    const [steps, peaks] = [await stepsFor(count), []];
+    const steps = await stepsFor(count);
+    const peaks = [];
     while (peaks.length < 3)
       peaks.push((await race({ rounds: 1, warmUp: 0, contenders: [job], steps }))[0].load.memory);
     return median(peaks);

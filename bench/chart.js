@@ -1,6 +1,11 @@
 // Draws the rates as an SVG bar chart.
 const COLOURS = ['#0969da', '#8c959f', '#57606a'];
-const [WIDTH, LABEL, BAR, ROW, GAP, MARGIN] = [820, 120, 270, 20, 34, 16];
+const WIDTH = 820;
+const LABEL = 120;
+const BAR = 270;
+const ROW = 20;
+const GAP = 34;
+const MARGIN = 16;
 const COLUMNS = [
   { step: 'send', title: 'Sent a second', left: MARGIN + LABEL },
   { step: 'consume', title: 'Consumed a second', left: MARGIN + LABEL + BAR + 70 },

@@ -25,7 +25,8 @@ export async function timeWithCrowds(url, plan) {
 }
 
 export async function timeWithDepth(plan) {
-  const [sizes, task] = [[100_000, 1_000_000], { count: 10_000 }];
+  const sizes = [100_000, 1_000_000];
+  const task = { count: 10_000 };
   const contenders = sizes.map((depth) => ({ name: 'The deep queue', module: 'contenders/deep-queue.js', depth }));
   const results = await race({
     ...plan,

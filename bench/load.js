@@ -14,7 +14,8 @@ export async function drive(count, inFlight, call) {
   let next = 0;
   const lane = async () => {
     while (next < count) {
-      const [n, start] = [next++, performance.now()];
+      const n = next++;
+      const start = performance.now();
       await call(n);
       latencies[n] = performance.now() - start;
     }

@@ -63,7 +63,8 @@ const PARTS = {
     }),
 
   async outbox(arenas) {
-    const [postgres, results] = [await startPostgres(), []];
+    const postgres = await startPostgres();
+    const results = [];
     try {
       await inEach(arenas, async (title, { url, prepare }) => {
         const contenders = Object.entries(GROUPINGS).map(([name, groups]) => {
@@ -106,7 +107,8 @@ const PARTS = {
     const profileWith =
       (count) =>
       async (title, { contenders: [jmskit], prepare }) => {
-        const [contenders, steps] = [[{ ...jmskit, isProfiled: true }], sendAndConsume(count)];
+        const contenders = [{ ...jmskit, isProfiled: true }];
+        const steps = sendAndConsume(count);
         const [result] = await race({ ...PLAN, prepare, contenders, steps });
         for (const step of Object.keys(steps)) results.push({ title: `${title}: ${step}`, ...result[step] });
       };

@@ -22,7 +22,8 @@ const WORK = {
   },
 
   async request({ queue, round, count, size }) {
-    const [payload, request] = [payloadsOf(round, size), await (requesting ??= contender.requestReply(queue))];
+    const payload = payloadsOf(round, size);
+    const request = await (requesting ??= contender.requestReply(queue));
     const ask = async (n) => {
       if ((await request(payload(n))).n !== n) throw new Error('A reply went astray.');
     };
@@ -34,9 +35,11 @@ const WORK = {
 
 async function measure(task) {
   const stopProfiling = settings.isProfiled ? await startProfiling() : undefined;
-  const [start, cpuBefore] = [performance.now(), process.cpuUsage()];
+  const start = performance.now();
+  const cpuBefore = process.cpuUsage();
   const { latencies, afterwards, figures } = (await WORK[task.work](task)) ?? {};
-  const [elapsed, { user, system }] = [performance.now() - start, process.cpuUsage(cpuBefore)];
+  const elapsed = performance.now() - start;
+  const { user, system } = process.cpuUsage(cpuBefore);
   const profile = await stopProfiling?.();
   await afterwards?.();
   return {

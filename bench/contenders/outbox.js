@@ -5,9 +5,11 @@ import pg from 'pg';
 import { expectArrivals, payloadsOf } from '../load.js';
 
 export async function open({ url, database: connectionString, groups, inFlight, queue: schema }) {
-  const [jms, database] = [createJms({ url }), new pg.Pool({ connectionString })];
+  const jms = createJms({ url });
+  const database = new pg.Pool({ connectionString });
   await Promise.all([jms.start(), migrate(database, { schema })]);
-  const [outbox, relay] = [createOutbox({ schema }), createRelay({ database, schema, url })];
+  const outbox = createOutbox({ schema });
+  const relay = createRelay({ database, schema, url });
   const optionsFor = ({ n }) => (groups > 0 ? { groupId: `g${n % groups}` } : {});
   await relay.start();
 

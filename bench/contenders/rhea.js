@@ -17,7 +17,8 @@ export async function open({ port, inFlight, tuned, withHeaders }) {
   const connection = rhea.create_container().connect({ host: '127.0.0.1', port, tcp_no_delay: true, reconnect: false });
   await once(connection, 'connection_open');
   if (tuned) gatherWrites(connection.socket);
-  const [senders, unsettled] = [new Map(), new Map()];
+  const senders = new Map();
+  const unsettled = new Map();
 
   async function openSender(address) {
     const sender = connection.open_sender({ target: { address, capabilities: ['queue'] } });

@@ -20,7 +20,8 @@ const resolve = (name: string) => path.resolve(process.env.INIT_CWD ?? '', name)
 async function main(): Promise<void> {
   const { values, positionals } = parseArgs({ options: OPTIONS, allowPositionals: true });
   if (positionals.length !== (values.worker ? 0 : 1)) throw new Error(USAGE);
-  const [remote, url] = [values.remote ?? values.worker, process.env.BROKER_URL || 'memory://'];
+  const remote = values.remote ?? values.worker;
+  const url = process.env.BROKER_URL || 'memory://';
   const job = paymentsJob({
     remote,
     decimalMark: values['decimal-mark'] as ',' | undefined,

@@ -104,7 +104,8 @@ export function createAdmin(options: AdminOptions): Admin {
 
     async *listDeadLetters(name, call) {
       checkOptions('listDeadLetters()', call, SELECT_RULES);
-      const [source, selector] = [queueName(name), selectorIn(call)];
+      const source = queueName(name);
+      const selector = selectorIn(call);
       yield* listDeadLetters(await operator.connectionFor(source, call, { onlyLooks: true }), source, {
         ...call,
         selector,
@@ -112,7 +113,8 @@ export function createAdmin(options: AdminOptions): Admin {
     },
     async replayDeadLetters(name, call) {
       checkOptions('replayDeadLetters()', call, REPLAY_RULES);
-      const [source, selector] = [queueName(name), selectorIn(call)];
+      const source = queueName(name);
+      const selector = selectorIn(call);
       const to =
         typeof call?.to === 'object' && call.to.kind === 'topic'
           ? call.to

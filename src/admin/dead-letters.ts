@@ -58,7 +58,8 @@ export async function replayDeadLetters(
   options: Omit<ReplayOptions, 'to'> & { readonly to: Destination | undefined },
 ): Promise<ReplayResult> {
   const { selector, timeout, signal, to, republish, onProgress } = options;
-  const [run, replayed] = [randomUUID(), new Map<string, { destination: Destination; count: number }>()];
+  const run = randomUUID();
+  const replayed = new Map<string, { destination: Destination; count: number }>();
   const left = { unknownOrigin: 0, fromTopic: 0, unfit: 0 };
   let total = 0;
 

@@ -74,8 +74,10 @@ export class ExecutionRun {
   }
 
   async #runStep(step: Step): Promise<string> {
-    const [{ id, repository, signal, announce }, { name }] = [this.#settings, step];
-    const [key, earlier] = [{ executionId: id, step: name }, this.#earlier.find((each) => each.name === name)];
+    const { id, repository, signal, announce } = this.#settings;
+    const { name } = step;
+    const key = { executionId: id, step: name };
+    const earlier = this.#earlier.find((each) => each.name === name);
     if (earlier?.status === 'completed') return earlier.exitStatus as string;
     signal.throwIfAborted();
     await startStep(repository, key, earlier);
@@ -100,7 +102,9 @@ export class ExecutionRun {
 
   #runWith(name: string, ledger: Ledger): StepRun {
     const { id: executionId, job, instance, parameters, repository, jms, signal, warn } = this.#settings;
-    const [workId, steps, db] = [`${instance.uid}:${name}`, this.#results, repository.database];
+    const workId = `${instance.uid}:${name}`;
+    const steps = this.#results;
+    const db = repository.database;
     return {
       ledger,
       context: { executionId, workId, parameters, state: ledger.state, steps, db, jms, signal },

@@ -96,7 +96,8 @@ class JobService implements Jobs {
   }
 
   async recover(): Promise<string[]> {
-    const [repository, ids] = [await this.#repository(), [] as string[]];
+    const repository = await this.#repository();
+    const ids = [] as string[];
     for (const job of this.#known.values()) {
       const found = await findExecutions(repository, {
         job: job.name,
@@ -168,7 +169,8 @@ class JobService implements Jobs {
 
   work(job: Job, options: { readonly concurrency?: number } = {}): MessageListenerContainer {
     checkOptions('work()', options, { concurrency: is.integer(1, 1_000) });
-    const [jms, { concurrency = 1 }] = [requireJms(this.#options.jms, 'A worker'), options];
+    const jms = requireJms(this.#options.jms, 'A worker');
+    const { concurrency = 1 } = options;
     const repository = () => this.#repository();
     return this.#keep(
       addWorker({ job: this.#learn(job), jms, concurrency, repository, closing: this.#closing.signal }),

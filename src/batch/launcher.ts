@@ -92,7 +92,8 @@ export class Launcher {
     const parameters = fromStored(stored);
     const flow = job.steps(parameters);
     stepsIn(flow);
-    const [repository, halt] = [await this.#repository(), new AbortController()];
+    const repository = await this.#repository();
+    const halt = new AbortController();
     if (!this.hasRoom)
       throw new JmsError(
         'LIMIT_EXCEEDED',

@@ -93,7 +93,9 @@ export class Carrier {
 
   /** Takes each load off the list as it is dealt with. */
   async #deliver(intake: Intake, loads: Load[]): Promise<void> {
-    let [size, attempt, refusals] = [loads.length, 0, 0];
+    let size = loads.length;
+    let attempt = 0;
+    let refusals = 0;
     while (loads.length > 0) {
       if (!this.#settlesFirst) await intake.throwIfLost();
       const { ids, failure } = await this.#send(loads.slice(0, size));

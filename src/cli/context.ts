@@ -80,7 +80,8 @@ export class Context {
         'Say where the broker is with --url or BROKER_URL, as in amqp://user:password@localhost.',
       );
     }
-    const [username, password] = [this.variable('BROKER_USERNAME'), this.variable('BROKER_PASSWORD')];
+    const username = this.variable('BROKER_USERNAME');
+    const password = this.variable('BROKER_PASSWORD');
     return defined({ url, username, password, clientId: flags.clientId, tls: tlsOf(flags) });
   }
 

@@ -53,7 +53,8 @@ function linesBeforeMistake(text: string): number {
       return /end of JSON/.test(reasonOf(error)) || Number(/position (\d+)/.exec(reasonOf(error))?.[1]) >= start.length;
     }
   };
-  let [good, bad] = [0, lines.length];
+  let good = 0;
+  let bad = lines.length;
   while (bad - good > 1) {
     const middle = (good + bad) >> 1;
     if (isCutShort(middle)) good = middle;
@@ -141,10 +142,8 @@ export async function* readMessages(body: string | undefined, flags: InputFlags,
     const texts: string[] = [];
     for await (const lines of readLines(open(MAX_MESSAGE_BYTES), flags.encoding))
       for (const { text } of lines) texts.push(text);
-    const [text, advice] = [
-      texts.join('\n'),
-      'Add --lines for a message on each line, or --text to send it as plain text.',
-    ];
+    const text = texts.join('\n');
+    const advice = 'Add --lines for a message on each line, or --text to send it as plain text.';
     yield [{ message: fromText(text, flags, /\.json$/i.test(file) || looksLikeJson(text), advice) }];
   }
 }

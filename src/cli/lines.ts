@@ -29,7 +29,8 @@ class LineCutter {
   }
 
   *cut(chunk: Buffer): Generator<Line> {
-    const [bytes, { size, low }] = [Buffer.concat([this.#oddByte, chunk]), this.#unit];
+    const bytes = Buffer.concat([this.#oddByte, chunk]);
+    const { size, low } = this.#unit;
     const end = bytes.length - (bytes.length % size);
     let start = 0;
     for (let at = 0; at < end; at += size) {
@@ -55,7 +56,8 @@ class LineCutter {
 
   #finish(last: Buffer): Line {
     this.#add(last);
-    const [bytes, number] = [Buffer.concat(this.#parts), ++this.#number];
+    const bytes = Buffer.concat(this.#parts);
+    const number = ++this.#number;
     [this.#parts, this.#size] = [[], 0];
     try {
       // The decoder drops a byte-order mark, also where files have been joined.
@@ -72,7 +74,8 @@ export async function* readLines(
   chunks: AsyncIterable<Buffer>,
   encoding: string | undefined,
 ): AsyncGenerator<Iterable<Line>> {
-  let [head, cutter] = [Buffer.alloc(0), undefined as LineCutter | undefined];
+  let head = Buffer.alloc(0);
+  let cutter = undefined as LineCutter | undefined;
   for await (const chunk of chunks) {
     if (cutter) yield cutter.cut(chunk);
     else if ((head = Buffer.concat([head, chunk])).length >= 3)

@@ -7,7 +7,8 @@ export async function gather(
   { size, maxWait }: { readonly size: number; readonly maxWait: number },
   signal?: AbortSignal,
 ): Promise<ReceivedMessage[]> {
-  const [messages, until] = [[first], performance.now() + maxWait];
+  const messages = [first];
+  const until = performance.now() + maxWait;
   while (messages.length < size) {
     // A timeout of 0 would cost a round trip to the broker.
     const message = await consumer

@@ -141,7 +141,8 @@ export class Attachment {
     prefetch: number,
     handlers: number | undefined,
   ): Promise<Station> {
-    const [{ transacted, batch, groupBy }, signal] = [this.#listener.settings, this.abandoned];
+    const { transacted, batch, groupBy } = this.#listener.settings;
+    const signal = this.abandoned;
     const session = await this.connection.createSession({
       ...(transacted ? { transacted } : { acknowledge: 'client' }),
       signal,

@@ -43,7 +43,8 @@ function call(
   const messages = attempt.jobs.map(({ message }) => message);
   const [message] = messages;
   const payload = batch ? attempt.payloads : attempt.payloads[0];
-  const [number, acknowledge] = [attempt.number, transacted ? refuseToAcknowledge : acknowledgeJobs];
+  const number = attempt.number;
+  const acknowledge = transacted ? refuseToAcknowledge : acknowledgeJobs;
   const handle = () =>
     batch || message === undefined
       ? (handler as BatchHandler)(attempt.payloads, { messages, attempt: number, signal, acknowledge })
@@ -54,7 +55,8 @@ function call(
 /** A handler that overruns is left behind, as one that never returns must not keep its place. */
 async function callInTime(listener: Listener, attempt: Attempt): Promise<unknown> {
   const { timeout } = listener.settings;
-  const [cancel, overrun] = [new AbortController(), new Deferred()];
+  const cancel = new AbortController();
+  const overrun = new Deferred();
   let acknowledge = attempt.acknowledge;
   const timer = setTimeout(() => {
     const error = new JmsError('TIMEOUT', `The handler did not finish within ${timeout} ms.`);

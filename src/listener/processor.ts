@@ -63,7 +63,9 @@ export class Processor {
   async #runTogether(jobs: readonly Job[]): Promise<boolean> {
     if (jobs.some((job) => job.isSuspect || this.#failedCommits.get(job.message))) return false;
     const attempt = 1 + jobs.reduce((most, job) => Math.max(most, job.earlierAttempts), 0);
-    const [readable, payloads, verdicts] = [[] as Job[], [] as unknown[], new Map() as Verdicts];
+    const readable = [] as Job[];
+    const payloads = [] as unknown[];
+    const verdicts = new Map() as Verdicts;
     for (const job of jobs) {
       try {
         payloads.push(await this.#decode(job));
@@ -183,7 +185,8 @@ export class Processor {
   }
 
   #attempt(jobs: readonly Job[], payloads: unknown[], number: number): unknown {
-    const [{ source, connection, abandoned }, { session }] = [this.#attachment, this.#station];
+    const { source, connection, abandoned } = this.#attachment;
+    const { session } = this.#station;
     const transaction = session.transacted
       ? new AmbientTransaction(source, Promise.resolve({ connection, session }))
       : undefined;
@@ -265,7 +268,8 @@ export class Processor {
   }
 
   async #commit(jobs: readonly Job[]): Promise<void> {
-    const [transaction, messages] = [this.#transaction, jobs.map(({ message }) => message)];
+    const transaction = this.#transaction;
+    const messages = jobs.map(({ message }) => message);
     this.#transaction = undefined;
     try {
       await this.#station.acknowledge(jobs);

@@ -20,7 +20,8 @@ export class Trials {
   }
 
   async inTurn(signal: AbortSignal, trial: () => Promise<void>): Promise<void> {
-    const [earlier, ended] = [this.#last, new Deferred()];
+    const earlier = this.#last;
+    const ended = new Deferred();
     this.#last = ended.promise;
     try {
       await waitFor('Waiting', { timeout: TURN_TIMEOUT, signal }, earlier).catch(ignore);

@@ -40,10 +40,12 @@ export const JmsModule = {
     checkOptions('JmsModule', options, RULES);
     checkValue("The option 'useFactory' of forRootAsync()", options.useFactory, is.function);
     const { name = DEFAULT_BROKER, shutdownTimeout, imports = [], inject, useFactory } = options;
-    const [client, template] = [getJmsToken(name), getJmsTemplateToken(name)];
+    const client = getJmsToken(name);
+    const template = getJmsTemplateToken(name);
     const logger = new (nestCommon().Logger)('JmsModule');
     // Nest tells modules apart by their classes. The client and the listeners need different places in its order.
-    const [ClientModule, ListenerModule] = [moduleClass('JmsModule'), moduleClass('JmsListenerModule')];
+    const ClientModule = moduleClass('JmsModule');
+    const ListenerModule = moduleClass('JmsListenerModule');
     const listeners: FactoryProvider = {
       provide: 'jmskit:listener-hooks',
       inject: [client, nestCore().ModulesContainer],

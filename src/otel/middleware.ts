@@ -69,7 +69,8 @@ export function otel(options: OtelOptions = {}): Middleware {
     const { parent, ...given } = span;
     const all = { ...given, attributes: { ...attributes, ...given.attributes } };
     const started = tracer.startSpan(temporary ? operation : `${operation} ${name}`, all, parent);
-    const [context, startedAt] = [api.trace.setSpan(parent, started), performance.now()];
+    const context = api.trace.setSpan(parent, started);
+    const startedAt = performance.now();
     try {
       return await api.context.with(context, () => work(context, started));
     } catch (error) {

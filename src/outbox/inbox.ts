@@ -92,7 +92,8 @@ function storedKey(key: unknown, { destination }: ReceivedMessage, isOwn: boolea
 export function createInbox<Client = SqlClient>(options: InboxOptions): Inbox<Client> {
   checkOptions('createInbox()', options, RULES);
   checkValue("The option 'database' of createInbox()", (options as InboxOptions | undefined)?.database, queryableRule);
-  const [{ database, retention = 30 * DAY }, tables] = [options, tablesIn(options)];
+  const { database, retention = 30 * DAY } = options;
+  const tables = tablesIn(options);
   const pruneAt = new Map<string, number>();
   let isChecked = false;
 
@@ -124,7 +125,8 @@ export function createInbox<Client = SqlClient>(options: InboxOptions): Inbox<Cl
     checkValue('The name of a handler', name, nameRule);
     checkValue("The 'message' of the context", (context as Partial<typeof context> | undefined)?.message, is.record);
     checkValue('The work of once()', work, is.function);
-    const [{ message, signal }, isOwn] = [context, 'key' in context];
+    const { message, signal } = context;
+    const isOwn = 'key' in context;
     const record = [name, storedKey(isOwn ? context.key : message.messageId, message, isOwn)];
     return inTransaction(database, async (client) => {
       if (!isChecked) await FORMAT.require(client, tables);

@@ -25,7 +25,8 @@ export interface BoundTemplate<Input = unknown, Output = Input> {
 export function mergeDefaults(base: TemplateDefaults = {}, own: BoundDefaults): TemplateDefaults {
   checkOptions('destination()', own, { ...SEND_DEFAULT_RULES, ...RECEIVE_RULES });
   const { selector, ...send } = defined(own);
-  const [first, second] = [base.send?.postProcess, own.postProcess];
+  const first = base.send?.postProcess;
+  const second = own.postProcess;
   return {
     send: {
       ...base.send,

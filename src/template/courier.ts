@@ -42,7 +42,8 @@ export class Courier {
   }
 
   async run<T>(errand: Errand<T>, deadline: Deadline, closing: AbortSignal | undefined): Promise<T> {
-    const [room, visitor] = [this.#room, { message: errand.message, turn: ++this.#lastTurn, deadline, closing }];
+    const room = this.#room;
+    const visitor = { message: errand.message, turn: ++this.#lastTurn, deadline, closing };
     const progress = { hasChannel: false, isInDoubt: false };
     const attempt = (channel: Channel) => {
       progress.hasChannel = true;

@@ -48,7 +48,8 @@ export class Exchange implements Errand<ReceivedMessage> {
   }
 
   attempt(channel: Channel): Promise<ReceivedMessage> {
-    const [{ replyQueue: queue, isOwnQueue }, { correlationId }] = [this.#route, this.message];
+    const { replyQueue: queue, isOwnQueue } = this.#route;
+    const { correlationId } = this.message;
     const onLateReply = (late: ReceivedMessage) => this.#host.lateReply(late);
     // On a fixed queue the shared consumer selects its own ids only, so any other id needs a consumer to itself.
     const isOwnId = !isOwnQueue && correlationId === undefined;
@@ -63,7 +64,8 @@ export class Exchange implements Errand<ReceivedMessage> {
   }
 
   async #ask({ session }: Channel, replies: ReplyChannel): Promise<ReceivedMessage> {
-    const [{ destination, sendId }, deadline] = [this.#route, this.#deadline];
+    const { destination, sendId } = this.#route;
+    const deadline = this.#deadline;
     // Some responders echo the correlation id and some the message id, so by default the two are the same.
     const id = replies.nextId();
     const { correlationId = id, messageId = id } = this.message;

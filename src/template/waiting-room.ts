@@ -46,7 +46,8 @@ export class WaitingRoom {
 
   /** For a new send, which is refused if there is no room. */
   enter(visitor: Visitor): Promise<void> {
-    const [{ maxWaitingSends, maxWaitingBytes }, size] = [this.#limits, sizeOf(visitor.message)];
+    const { maxWaitingSends, maxWaitingBytes } = this.#limits;
+    const size = sizeOf(visitor.message);
     const isFull = this.#waiters.size >= maxWaitingSends;
     if (!isFull && this.#bytes + size <= maxWaitingBytes) return this.#wait(visitor, size, 1);
     const limit = isFull ? `maxWaitingSends (${maxWaitingSends})` : `maxWaitingBytes (${maxWaitingBytes})`;

@@ -56,7 +56,9 @@ const likenessRule = is.rule(
 export function createTestBroker(options: TestBrokerOptions = {}): TestBroker {
   checkOptions('createTestBroker()', options, { like: likenessRule });
   const profile: Profile | undefined = typeof options.like === 'string' ? PROFILES[options.like] : options.like;
-  const [clock, log, cuts] = [new TestClock(), [] as ReceivedMessage[], new Set<() => void>()];
+  const clock = new TestClock();
+  const log = [] as ReceivedMessage[];
+  const cuts = new Set<() => void>();
   const inner = memory({
     time: clock,
     onPublished(message) {

@@ -51,7 +51,8 @@ export function watchForSilence(
   checks: number,
   onSilence: () => void,
 ): () => void {
-  let [bytesRead, silent] = [socket.bytesRead, 0];
+  let bytesRead = socket.bytesRead;
+  let silent = 0;
   const timer = setInterval(() => {
     silent = socket.bytesRead === bytesRead ? silent + 1 : 0;
     bytesRead = socket.bytesRead;

@@ -67,10 +67,8 @@ function testOf(condition: Condition, field: SelectorField, dialect: TextSelecto
  * booleans no order helps, so the test goes by whether the message is ours.
  */
 function equalityTest({ name, encode }: SelectorField, comparison: Comparison): string {
-  const [asText, typed] = [
-    `${name} = ${selectorLiteral(toText(comparison.value))}`,
-    `${exactLiteral(comparison)} = ${name}`,
-  ];
+  const asText = `${name} = ${selectorLiteral(toText(comparison.value))}`;
+  const typed = `${exactLiteral(comparison)} = ${name}`;
   if (encode !== undefined) return `(${asText})`;
   if (typeof comparison.value !== 'boolean') return `(${typed} OR ${asText})`;
   return `((${MESSAGE_ID_PROPERTY} IS NOT NULL AND ${asText}) OR (${MESSAGE_ID_PROPERTY} IS NULL AND ${typed}))`;

@@ -53,7 +53,8 @@ export function flattenProperties(
   let types: Record<string, string> | undefined;
   let sealed: Record<string, string> | undefined;
   for (const [name, value] of Object.entries(properties)) {
-    const [text, type] = [toText(value), textTypeOf(value, getOwn(wireTypes?.properties, name))];
+    const text = toText(value);
+    const type = textTypeOf(value, getOwn(wireTypes?.properties, name));
     if (type !== undefined) setOwn((types ??= {}), name, type);
     if (value !== null && canCarry(name, text)) plain.push([name, text]);
     else setOwn((sealed ??= {}), name, text);

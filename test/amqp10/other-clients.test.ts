@@ -85,7 +85,8 @@ test.each([
 });
 
 test('a serialized Java object arrives as bytes', async () => {
-  const [name, content_type] = [unique(), 'application/x-java-serialized-object'];
+  const name = unique();
+  const content_type = 'application/x-java-serialized-object';
   await bareClient().send(name, { content_type, body: rhea.message.data_section(Buffer.of(0xac, 0xed, 0, 5, 0x70)) });
   expect(await recordingClient({ url }).template.receive(name, PATIENT)).toMatchObject({
     contentType: content_type,
@@ -94,7 +95,8 @@ test('a serialized Java object arrives as bytes', async () => {
 });
 
 test('a time to live without an absolute time gives an expiration', async () => {
-  const [name, sentAt] = [unique(), Date.now()];
+  const name = unique();
+  const sentAt = Date.now();
   await bareClient().send(name, { ttl: 3_600_000, body: 'x' });
   const { expiration } = await recordingClient({ url }).template.receive(name, PATIENT);
   expect(expiration).toBeGreaterThan(sentAt);
@@ -110,7 +112,8 @@ test('sends go on when the counts of a session wrap', async () => {
   });
   const { template } = recordingClient({ url });
   const texts = range(6).map((at) => `${at}`.repeat(at === 4 ? 200_000 : 1));
-  const [before, after] = [unique(), unique()];
+  const before = unique();
+  const after = unique();
   await Promise.all(texts.map((text) => template.convertAndSend(before, text)));
   // A new link makes the broker state its own counts.
   await template.convertAndSend(after, 'x');
@@ -118,7 +121,10 @@ test('sends go on when the counts of a session wrap', async () => {
 });
 
 test('a reply to a uuid message id carries it back as a uuid', async () => {
-  const [jms, bare, name, replies] = [recordingClient({ url }), bareClient(), unique(), unique()];
+  const jms = recordingClient({ url });
+  const bare = bareClient();
+  const name = unique();
+  const replies = unique();
   const id = Buffer.from('00112233445566778899aabbccddeeff', 'hex');
   jms.listen(name, () => 'pong');
   await jms.start();
@@ -127,7 +133,9 @@ test('a reply to a uuid message id carries it back as a uuid', async () => {
 });
 
 test('what JMS has no form for is dead-lettered as it came', async () => {
-  const [jms, bare, name] = [recordingClient({ url }), bareClient(), unique()];
+  const jms = recordingClient({ url });
+  const bare = bareClient();
+  const name = unique();
   jms.listen(name, () => Promise.reject(new Error('no')), { retry: { maxAttempts: 1 } });
   await jms.start();
   const body = { order: { lines: [1, 2] } };

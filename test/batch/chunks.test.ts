@@ -22,8 +22,10 @@ const into = (list) => (items) => void list.push(...items);
 
 describe('processors', () => {
   test('run in a chain, filter, and keep the order when they run side by side', async () => {
-    const [written, gates] = [[], range(8).map(gate)];
-    let [running, most] = [0, 0];
+    const written = [];
+    const gates = range(8).map(gate);
+    let running = 0;
+    let most = 0;
     async function backwards(n) {
       most = Math.max(most, ++running);
       if (n % 4 < 3) await gates[n + 1].opened;
@@ -48,7 +50,10 @@ describe('processors', () => {
   });
 
   test('are retried for the errors that a predicate picks, and then skipped, with the hooks told', async () => {
-    const [{ jobs, runSteps }, written, told, busy] = [setUp(), [], [], failing(2, new Error('busy'))];
+    const { jobs, runSteps } = setUp();
+    const written = [];
+    const told = [];
+    const busy = failing(2, new Error('busy'));
     const checks = {
       1: busy,
       2: failing(9, new Error('bad')),
@@ -88,7 +93,8 @@ describe('processors', () => {
   });
 
   test('fail the step at the skip limit, which holds over restarts, and at an error that is not to be skipped', async () => {
-    const [{ jobs, run, runSteps }, errors] = [setUp(), []];
+    const { jobs, run, runSteps } = setUp();
+    const errors = [];
     const file = fileWith('n\n1\nx\n2\n\ny\n3\nz\n');
     const stepWith = (skip) =>
       chunkStep('read', csvReader(file, { columns: { n: 'integer' } }), {
@@ -111,7 +117,8 @@ describe('processors', () => {
   });
 
   test('finish their chunk at a stop, and a restart does the rest', async () => {
-    const [{ jobs, run }, written] = [setUp(), []];
+    const { jobs, run } = setUp();
+    const written = [];
     const stopAtFour = async (n, { executionId }) => (n === 4 && (await jobs.stop(executionId)), n);
     const job = defineJob('stop', {
       steps: () => chunkStep('copy', range(9), { size: 3 }).process(stopAtFour).write(into(written)),
@@ -128,13 +135,16 @@ describe('an iterable', () => {
   const options = { size: 2, retry: { initialDelay: 0 } };
 
   test('that fails is made again by its function, and read from the checkpoint', async () => {
-    const [written, trip] = [[], failing(2)];
+    const written = [];
+    const trip = failing(2);
     const execution = await setUp().runSteps(chunkStep('read', () => numbers(trip), options).write(into(written)));
     expect([written, countsOf(execution).retries]).toEqual([range(7), 2]);
   });
 
   test('that cannot be read twice, or has shrunk, is not taken to have ended', async () => {
-    const [{ run }, spent, sources] = [setUp(), numbers(failing(1)), []];
+    const { run } = setUp();
+    const spent = numbers(failing(1));
+    const sources = [];
     const job = defineJob('spent', { steps: () => chunkStep('read', sources.shift(), options).write(ANY) });
     sources.push(spent, spent, [0]);
     for (const text of ['Not yet', 'has been read before', 'has 1 items, but 4 were committed'])
@@ -145,10 +155,8 @@ describe('an iterable', () => {
 describe.each(Object.entries(DATABASES))('SQL on %s', (_title, open) => {
   test('only the rows that the database refuses are skipped, and the state is that of the rest', async () => {
     const { jobs, runSteps, schema, numbers } = setUp({ open });
-    const [stored, insert] = [
-      await numbers('CHECK (n % 7 <> 3)'),
-      sqlWriter('numbers', { schema, columns: { n: (n) => n } }),
-    ];
+    const stored = await numbers('CHECK (n % 7 <> 3)');
+    const insert = sqlWriter('numbers', { schema, columns: { n: (n) => n } });
     const execution = await runSteps(
       chunkStep('copy', range(20), { size: 12, skip: { limit: 3, skipOn: ({ code }) => code === '23514' } }).write(
         (items, context) => {
@@ -187,7 +195,8 @@ describe.each(Object.entries(DATABASES))('SQL on %s', (_title, open) => {
   });
 
   test('a write that is retried leaves its rows once, and one that swallows a failure commits nothing', async () => {
-    const [{ runSteps, table, numbers }, trip] = [setUp({ open }), failing(2)];
+    const { runSteps, table, numbers } = setUp({ open });
+    const trip = failing(2);
     const stored = await numbers();
     const insert = (items, { db }) => db.query(`INSERT INTO ${table('numbers')} VALUES ($1)`, items);
     await runSteps(
@@ -203,7 +212,8 @@ describe.each(Object.entries(DATABASES))('SQL on %s', (_title, open) => {
 
   test('values go in exactly, names stay names, and an upsert keeps the last', async () => {
     const { jobs, runSteps, schema, table } = setUp({ open });
-    const [name, amount] = [table('"a""; b"'), '12345678901234567890.12'];
+    const name = table('"a""; b"');
+    const amount = '12345678901234567890.12';
     await jobs.db.query(
       `CREATE TABLE ${name} (id bigint PRIMARY KEY, "the ""sum""" numeric, at timestamptz, data bytea, more jsonb, note text)`,
     );
@@ -235,7 +245,9 @@ describe.each(Object.entries(DATABASES))('SQL on %s', (_title, open) => {
   });
 
   test('a query is read in pages by its key, to the microsecond, and on from there after a restart', async () => {
-    const [{ run }, written, trip] = [setUp({ open }), [], failing(1)];
+    const { run } = setUp({ open });
+    const written = [];
+    const trip = failing(1);
     const query =
       "SELECT n, timestamptz '2026-01-31Z' + n / 2 * interval '1 microsecond' AS at FROM generate_series(0, $1::integer) n -- all";
     const job = defineJob('pages', {
@@ -257,7 +269,8 @@ describe.each(Object.entries(DATABASES))('SQL on %s', (_title, open) => {
 });
 
 test.runIf(DATABASES.PostgreSQL)('the server watches the connection of a chunk, and only for that long', async () => {
-  const [{ runSteps, jobs }, seen] = [setUp(), []];
+  const { runSteps, jobs } = setUp();
+  const seen = [];
   const look = async ({ db }) =>
     seen.push((await db.query('SHOW tcp_keepalives_idle')).rows[0].tcp_keepalives_idle === '20');
   await runSteps(chunkStep('look', [1]).write((_, context) => look(context)));
@@ -267,7 +280,9 @@ test.runIf(DATABASES.PostgreSQL)('the server watches the connection of a chunk, 
 
 describe('a file', () => {
   test('that two instances write has the lines of one of them', async () => {
-    const [{ run }, file, trips] = [setUp(), fileWith(''), { a: failing(1), b: failing(1) }];
+    const { run } = setUp();
+    const file = fileWith('');
+    const trips = { a: failing(1), b: failing(1) };
     const job = defineJob('export', {
       steps: ({ day }) =>
         chunkStep('write', range(3), { size: 1 })
@@ -279,7 +294,9 @@ describe('a file', () => {
   });
 
   test('gets the items that have come since a failure just after its renaming', async () => {
-    const [{ run }, file, items] = [setUp(), fileWith(''), [1]];
+    const { run } = setUp();
+    const file = fileWith('');
+    const items = [1];
     const options = { exitStatus: failing(1) };
     const job = defineJob('export', { steps: () => chunkStep('write', items, options).write(fileWriter(file)) });
     expect([(await run(job)).status, readFileSync(file, 'utf8')]).toEqual(['failed', '1\n']);
@@ -288,7 +305,9 @@ describe('a file', () => {
   });
 
   test('has each item once after a failure between write and commit, and appears only when it is whole', async () => {
-    const [{ run }, file, trip] = [setUp(), path.join(scratch(), 'out.csv'), failing(1)];
+    const { run } = setUp();
+    const file = path.join(scratch(), 'out.csv');
+    const trip = failing(1);
     const items = ['plain', 'a,b', 'say "é"', 'two\nlines', ' padded'].map((text, n) => ({ n: BigInt(n), text }));
     const writer = fileWriter(file, { columns: ['n', 'text'] });
     const write = async (some, ...rest) =>
@@ -312,7 +331,9 @@ describe('a file', () => {
   });
 
   test('may be mended after its checkpoint, and before it only with allowChanges', async () => {
-    const [{ run }, file, written] = [setUp(), fileWith('n\n0\n1\n2\n3\nx\ny\n'), []];
+    const { run } = setUp();
+    const file = fileWith('n\n0\n1\n2\n3\nx\ny\n');
+    const written = [];
     const jobWith = (size, allowChanges) =>
       defineJob('mend', {
         steps: () =>
@@ -333,8 +354,11 @@ describe('a file', () => {
 
 describe('messages', () => {
   test('are read until the queue is idle, and acknowledged only after their commit', async () => {
-    const [jms, written, trips] = [recordingClient({ url: 'memory://' }), [], [failing(1), failing(1)]];
-    const [{ run }, numbers] = [setUp({ jms }), queue('numbers', { schema: z.number() })];
+    const jms = recordingClient({ url: 'memory://' });
+    const written = [];
+    const trips = [failing(1), failing(1)];
+    const { run } = setUp({ jms });
+    const numbers = queue('numbers', { schema: z.number() });
     for (const payload of [...range(8), 'not one', 8]) await jms.template.convertAndSend('numbers', payload);
     // The second failure comes between a commit and its acknowledgement.
     const options = { size: 3, afterChunk: ({ written: count }) => count === 6 && trips[1]() };
@@ -370,11 +394,10 @@ describe('messages', () => {
   });
 
   test('are sent with ids that a repeated chunk keeps, and another instance does not', async () => {
-    const [jms, trip] = [recordingClient({ url: 'memory://' }), failing(1)];
-    const [{ run }, writer] = [
-      setUp({ jms }),
-      destinationWriter('out', { sendOptions: (text) => ({ groupId: text }) }),
-    ];
+    const jms = recordingClient({ url: 'memory://' });
+    const trip = failing(1);
+    const { run } = setUp({ jms });
+    const writer = destinationWriter('out', { sendOptions: (text) => ({ groupId: text }) });
     const write = (...given) => writer.write(...given).then((position) => (trip(), position));
     const job = defineJob('send', { steps: () => chunkStep('send', ['a', 'a']).write({ write }) });
     for (const n of [1, 1, 2]) await run(job, { n });

@@ -14,7 +14,8 @@ const waiting = (name, begun = gate()) =>
 
 describe.each(Object.entries(DATABASES))('on %s', (_title, open) => {
   test('parameters identify an instance, whatever their order, and a completed one is not run again', async () => {
-    const [{ jobs, run }, seen] = [setUp({ open }), []];
+    const { jobs, run } = setUp({ open });
+    const seen = [];
     const parameters = z.object({ day: z.coerce.date(), cents: z.bigint(), region: z.string().default('EU') });
     const job = defineJob('close', {
       parameters,
@@ -38,11 +39,13 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, open) => {
   });
 
   test('of many who launch one instance at once, one runs it, and any can stop it and wait for it', async () => {
-    const [{ jobs, another }, job] = [setUp({ open }), waiting('once')];
+    const { jobs, another } = setUp({ open });
+    const job = waiting('once');
     const all = [jobs, jobs, another(), another()];
     const results = await Promise.allSettled(all.map((each) => each.launch(job)));
     expect(results.map(({ reason }) => reason?.code).sort()).toEqual(['IN_USE', 'IN_USE', 'IN_USE', undefined]);
-    const [{ value: id }, bystander] = [results.find(({ value }) => value), another()];
+    const { value: id } = results.find(({ value }) => value);
+    const bystander = another();
     await until(async () => (await bystander.describeExecution(id)).steps).toMatchObject([{ status: 'running' }]);
     expect(await failureOf(bystander.wait(id, { timeout: 20 }))).toMatchObject({ code: 'TIMEOUT' });
     await bystander.stop(id);
@@ -55,8 +58,11 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, open) => {
   });
 
   test('a restart leaves out completed steps, and goes on from the last committed chunk with its state', async () => {
-    const [{ jobs, run, schema, numbers, log }, trail, trip] = [setUp({ open }), [], failing(1)];
-    const [stored, insert] = [await numbers(), sqlWriter('numbers', { schema, columns: { n: (n) => n } })];
+    const { jobs, run, schema, numbers, log } = setUp({ open });
+    const trail = [];
+    const trip = failing(1);
+    const stored = await numbers();
+    const insert = sqlWriter('numbers', { schema, columns: { n: (n) => n } });
     const job = defineJob('sum', {
       steps: () => [
         noting(trail)('prepare'),
@@ -93,7 +99,8 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, open) => {
   });
 
   test("a task's statements commit with its completion, or not at all", async () => {
-    const [{ run, table, numbers }, trip] = [setUp({ open }), failing(1)];
+    const { run, table, numbers } = setUp({ open });
+    const trip = failing(1);
     const stored = await numbers();
     let kept;
     const insert = async ({ db }) => {
@@ -107,7 +114,8 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, open) => {
   });
 
   test('closing interrupts what runs and what is queued, and the next to start recovers what was not stopped', async () => {
-    const [{ jobs, another }, begun] = [setUp({ open, concurrency: 1 }), gate()];
+    const { jobs, another } = setUp({ open, concurrency: 1 });
+    const begun = gate();
     const ids = [];
     for (const n of range(3)) ids.push(await jobs.launch(waiting('long', begun), { n }));
     await begun.opened;
@@ -129,7 +137,10 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, open) => {
 
 describe('a flow', () => {
   test('runs branches side by side, and lets the others finish when one fails', async () => {
-    const [{ runSteps }, trail, [left, right]] = [setUp(), [], [gate(), gate()]];
+    const { runSteps } = setUp();
+    const trail = [];
+    const left = gate();
+    const right = gate();
     const step = noting(trail);
     const { status, steps } = await runSteps([
       parallel(
@@ -163,7 +174,10 @@ describe('a flow', () => {
   });
 
   test("goes by a chunk step's counts, and keeps to a decision after a restart", async () => {
-    const [{ run }, trail, trip, choices] = [setUp(), [], failing(1), ['a', 'b']];
+    const { run } = setUp();
+    const trail = [];
+    const trip = failing(1);
+    const choices = ['a', 'b'];
     const step = noting(trail);
     const exitStatus = ({ filtered }) => (filtered > 0 ? 'thinned' : undefined);
     const read = () =>
@@ -206,7 +220,8 @@ test('wrong calls name their cause', async () => {
 });
 
 test('tables of the first format are read and restarted, and newer ones are refused', async () => {
-  const [{ jobs, another, table }, seen] = [setUp(), []];
+  const { jobs, another, table } = setUp();
+  const seen = [];
   const parameters = '{"$$odd":{"$bytes":"AQ=="},"day":{"$date":"2026-01-31T00:00:00.000Z"}}';
   for (const [statement, ...values] of [
     [
@@ -236,8 +251,10 @@ test('tables of the first format are read and restarted, and newer ones are refu
 });
 
 test('the embedded database keeps its records in a folder, which one process has at a time', async () => {
-  const [dataFolder, job] = [path.join(scratch(), 'new'), defineJob('kept', { steps: () => [] })];
-  const [first, second] = [closeLater(createJobs({ dataFolder })), closeLater(createJobs({ dataFolder }))];
+  const dataFolder = path.join(scratch(), 'new');
+  const job = defineJob('kept', { steps: () => [] });
+  const first = closeLater(createJobs({ dataFolder }));
+  const second = closeLater(createJobs({ dataFolder }));
   const execution = await first.wait(await first.launch(job));
   expect(await failureOf(second.listExecutions())).toMatchObject({ code: 'IN_USE' });
   await first.close();
@@ -247,7 +264,8 @@ test('the embedded database keeps its records in a folder, which one process has
 test.runIf(process.platform === 'linux')(
   'a process in another container holds the folder by the socket in it',
   async () => {
-    const [dataFolder, other] = [scratch(), createServer((socket) => socket.destroy())];
+    const dataFolder = scratch();
+    const other = createServer((socket) => socket.destroy());
     await once(other.listen(path.join(dataFolder, 'pglite.lock')), 'listening');
     onTestFinished(() => void other.close());
     expect(await failureOf(closeLater(createJobs({ dataFolder })).listExecutions())).toMatchObject({ code: 'IN_USE' });
@@ -256,7 +274,9 @@ test.runIf(process.platform === 'linux')(
 
 describe.skipIf(!connectionString)('on a server', () => {
   test('an execution that has lost its lock commits nothing after another has taken over', async () => {
-    const [{ jobs, another, schema, numbers, table }, stuck, free] = [setUp(), gate(), gate()];
+    const { jobs, another, schema, numbers, table } = setUp();
+    const stuck = gate();
+    const free = gate();
     const stored = await numbers();
     const jobWith = (hold) =>
       defineJob('zombie', {
@@ -287,7 +307,8 @@ describe.skipIf(!connectionString)('on a server', () => {
         text === 'COMMIT' && isArmed ? ((isArmed = false), query(text).then(failing(1))) : query(text, ...rest);
     });
     const { run, schema, numbers } = setUp({ open: () => pool });
-    const [stored, column] = [await numbers(), (n) => ((isArmed ||= n === 2), n)];
+    const stored = await numbers();
+    const column = (n) => ((isArmed ||= n === 2), n);
     const job = defineJob('doubt', {
       steps: () =>
         chunkStep('copy', range(6), { size: 2, retry: { initialDelay: 0 } }).write(

@@ -13,7 +13,8 @@ const recording = (seen, parameters) =>
 
 describe('a message', () => {
   test('is acknowledged and answered while its job runs, and launches it once if it comes again', async () => {
-    const [jms, free] = [recordingClient({ url: 'memory://' }), gate()];
+    const jms = recordingClient({ url: 'memory://' });
+    const free = gate();
     const { jobs } = setUp({ jms });
     const listener = jobs.launchOnMessage(
       'launches',
@@ -48,7 +49,8 @@ describe('a message', () => {
   });
 
   test('with wrong parameters is dead-lettered at once', async () => {
-    const [jms, seen] = [recordingClient({ url: 'memory://' }), []];
+    const jms = recordingClient({ url: 'memory://' });
+    const seen = [];
     setUp({ jms }).jobs.launchOnMessage('launches', recording(seen, z.object({ n: z.number() })), {
       parameters: (n) => ({ n }),
     });
@@ -61,7 +63,9 @@ describe('a message', () => {
 
 describe('events', () => {
   test('tell of jobs and steps, and let a listener restart a failure', async () => {
-    const [jms, events, trip] = [recordingClient({ url: 'memory://' }), [], failing(1)];
+    const jms = recordingClient({ url: 'memory://' });
+    const events = [];
+    const trip = failing(1);
     const { jobs } = setUp({ jms });
     jms.listen(topic('jmskit.jobs'), (event) => void events.push(event));
     jms.listen(topic('jmskit.jobs'), ({ executionId }) => jobs.restart(executionId), {
@@ -95,11 +99,14 @@ describe('events', () => {
 
 describe('a folder', () => {
   test('launches each matching file once, when it has its final name and has stopped growing', async () => {
-    const [{ jobs, another, log }, folder, seen] = [setUp(), scratch(), []];
+    const { jobs, another, log } = setUp();
+    const folder = scratch();
+    const seen = [];
     const at = (name) => path.join(folder, name);
     for (const name of ['old.csv', 'other.txt', '.hidden.csv', 'new.csv.part']) writeFileSync(at(name), 'x');
     writeFileSync(at('growing.csv'), '');
-    const [job, options] = [recording(seen), { match: /\.csv/g, settle: 100 }];
+    const job = recording(seen);
+    const options = { match: /\.csv/g, settle: 100 };
     // In step with the watcher's own timers, so that it never sees the file at rest.
     const growing = setInterval(() => appendFileSync(at('growing.csv'), 'x'), 5);
     const trigger = jobs.launchOnFile(folder, job, { ...options, settle: 500 });
@@ -121,7 +128,10 @@ describe('a folder', () => {
   test.each(['stopped', 'failed'])(
     'leaves a file alone whose execution it has watched, and which has %s',
     async (status) => {
-      const [{ jobs, another }, folder, free, looks] = [setUp(), scratch(), gate(), []];
+      const { jobs, another } = setUp();
+      const folder = scratch();
+      const free = gate();
+      const looks = [];
       const file = path.join(folder, 'a.csv');
       writeFileSync(file, 'x');
       utimesSync(file, 0, 0);
@@ -148,7 +158,8 @@ describe('a folder', () => {
 
 describe('a schedule', () => {
   test('runs once for each time, however many keep it', async () => {
-    const [{ jobs, another, log }, seen] = [setUp(), []];
+    const { jobs, another, log } = setUp();
+    const seen = [];
     const triggers = [jobs, another()].map((each) =>
       each.launchOnSchedule('* * * * * *', recording(seen), { timeZone: 'Asia/Tokyo' }),
     );

@@ -76,7 +76,8 @@ test(
 
 describe.skipIf(!connectionString)('on a server', () => {
   test('payments that are killed three times are each there once', { timeout: 180_000 }, async () => {
-    const [{ env, count, letFinish }, file] = [await bank(), fileWith(rows(COUNT))];
+    const { env, count, letFinish } = await bank();
+    const file = fileWith(rows(COUNT));
     for (const part of [0.1, 0.3, 0.5]) {
       const run = payments([file], env);
       await eventually(count).toBeGreaterThan(COUNT * part);
@@ -101,11 +102,9 @@ describe.skipIf(!connectionString)('on a server', () => {
       `two workers on ${target} give the same total, though one of them and the manager are killed`,
       { timeout: 240_000 },
       async () => {
-        const [server, { env: database, count, letFinish }, file] = [
-          await BrokerServer.start(TARGETS[target].server),
-          await bank(),
-          fileWith(rows(COUNT)),
-        ];
+        const server = await BrokerServer.start(TARGETS[target].server);
+        const { env: database, count, letFinish } = await bank();
+        const file = fileWith(rows(COUNT));
         onTestFinished(() => server.dispose());
         const env = {
           ...database,
@@ -130,7 +129,8 @@ describe.skipIf(!connectionString)('on a server', () => {
     );
 
   test('the command line runs, lists, stops and restarts', { timeout: 120_000 }, async () => {
-    const [{ env, pool }, module] = [await bank(), path.join(scratch(), 'jobs.mjs')];
+    const { env, pool } = await bank();
+    const module = path.join(scratch(), 'jobs.mjs');
     writeFileSync(
       module,
       `import { setTimeout } from 'node:timers/promises';

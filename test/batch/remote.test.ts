@@ -40,7 +40,9 @@ const copying = (writer, process, options) =>
 
 describe.each(Object.entries(DATABASES))('remote chunking on %s', (_title, open) => {
   test('spreads the chunks over workers, with no more in flight than allowed, and sums their counts', async () => {
-    const [{ jobs, worker, writer, stored, table }, all, takers] = [await remoteSetUp({ open }), gate(), []];
+    const { jobs, worker, writer, stored, table } = await remoteSetUp({ open });
+    const all = gate();
+    const takers = [];
     const options = { remote: { maxInFlight: 3 }, skip: { limit: 1, skipOn: () => true } };
     const check = (name) => async (n) => {
       if (n % 4 === 0) takers.push(name);
@@ -92,7 +94,10 @@ describe.each(Object.entries(DATABASES))('remote chunking on %s', (_title, open)
 
 describe('remote chunking', () => {
   test("redoes a dead worker's share, which can commit nothing if it wakes", async () => {
-    const [{ jobs, worker, writer, stored }, stuck, woken, through] = [await remoteSetUp(), gate(), gate(), gate()];
+    const { jobs, worker, writer, stored } = await remoteSetUp();
+    const stuck = gate();
+    const woken = gate();
+    const through = gate();
     const hang = async (n) => (n === 9 && (stuck.open(), await woken.opened), n === 11 && through.open(), n);
     const dying = await worker(copying(writer, hang));
     const id = await jobs.launch(copying(writer, (n) => n));
@@ -116,7 +121,8 @@ describe('remote chunking', () => {
   });
 
   test("fails with a worker's error, and a restarted manager carries on", async () => {
-    const [{ run, another, worker, writer, stored }, trip] = [await remoteSetUp(), failing(1)];
+    const { run, another, worker, writer, stored } = await remoteSetUp();
+    const trip = failing(1);
     const job = copying(writer, (n) => (n === 13 && trip(), n));
     await worker(job, { concurrency: 2 });
     const failed = await run(job);
@@ -129,7 +135,8 @@ describe('remote chunking', () => {
   });
 
   test('holds the skip limit over all workers', async () => {
-    const [{ run, worker, writer }, both] = [await remoteSetUp(), gate()];
+    const { run, worker, writer } = await remoteSetUp();
+    const both = gate();
     const check = async (n) => (n === 4 && both.open(), await both.opened, n === 0 || n === 4 ? failing(1)() : n);
     const job = copying(writer, check, { skip: { limit: 1, skipOn: () => true } });
     await worker(job, { concurrency: 2 });
@@ -149,13 +156,11 @@ describe('remote chunking', () => {
 
 describe('remote partitioning', () => {
   test('restarts each partition from its own checkpoint, and does not divide again', async () => {
-    const [{ run, worker }, folder, trip, divisions, seen] = [
-      await remoteSetUp(),
-      scratch(),
-      failing(1),
-      [[0n, 1n, 2n], []],
-      [],
-    ];
+    const { run, worker } = await remoteSetUp();
+    const folder = scratch();
+    const trip = failing(1);
+    const divisions = [[0n, 1n, 2n], []];
+    const seen = [];
     const job = jobOf(() =>
       partitionedStep('export', {
         maxInFlight: 1,
@@ -182,7 +187,9 @@ describe('remote partitioning', () => {
   });
 
   test("is not bound by a listener's default timeout, and a stop aborts the worker's signal", async () => {
-    const [{ jobs, worker }, begun, reasons] = [await remoteSetUp(), gate(), []];
+    const { jobs, worker } = await remoteSetUp();
+    const begun = gate();
+    const reasons = [];
     const wait = ({ signal }) => (
       begun.open(),
       untilAborted(signal).finally(() => reasons.push(signal.reason.message))
@@ -196,7 +203,9 @@ describe('remote partitioning', () => {
   });
 
   test('runs tasks side by side, which see the parameters and earlier steps, and outlast an interrupted manager', async () => {
-    const [{ jobs, another, worker, stored, table }, begun, free] = [await remoteSetUp(), [], gate()];
+    const { jobs, another, worker, stored, table } = await remoteSetUp();
+    const begun = [];
+    const free = gate();
     const insert =
       (n) =>
       async ({ db, parameters, steps }) => {

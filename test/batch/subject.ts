@@ -24,7 +24,8 @@ export const DATABASES = { PGlite: pglite, ...(connectionString && { PostgreSQL:
 
 /** Tables for one test. The schema's name shows that it stays a name. `another` is as a second process would be. */
 export function setUp({ open = connectionString ? newPool : pglite, ...options } = {}) {
-  const [schema, log] = [`a "b"; é ${randomUUID()}`, []];
+  const schema = `a "b"; é ${randomUUID()}`;
+  const log = [];
   const logger = { warn: (line) => log.push(line), error: (line) => log.push(line) };
   const another = (more) => closeLater(createJobs({ database: open(), schema, logger, ...options, ...more }));
   const jobs = another();

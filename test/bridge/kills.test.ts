@@ -18,7 +18,8 @@ const PAIRS = [
       ]
     : []),
 ];
-const [STAGE, BATCH] = [300, 10];
+const STAGE = 300;
+const BATCH = 10;
 const eventually = (read) => expect.poll(read, { timeout: 120_000, interval: 10 });
 
 async function start(target) {

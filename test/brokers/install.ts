@@ -43,7 +43,8 @@ async function digestOf(files: string[]) {
 /** Fetches what a folder's pom.xml names and compiles its Java files. Resolves with the class path. */
 export async function installJava(source: string) {
   await run('java', ['-version']);
-  const [name, pom] = [path.basename(source), path.join(source, 'pom.xml')];
+  const name = path.basename(source);
+  const pom = path.join(source, 'pom.xml');
   const libraries = await cached(`${name}-${await digestOf([pom])}`, async (draft) => {
     console.error(`Fetching ${name} with Maven (once)...`);
     await run('mvn', [

@@ -20,11 +20,9 @@ export function findPostgres() {
 }
 
 export async function startPostgres() {
-  const [folder, port, data] = [
-    findPostgres(),
-    await freePort(),
-    await mkdtemp(path.join(tmpdir(), 'jmskit-postgres-')),
-  ];
+  const folder = findPostgres();
+  const port = await freePort();
+  const data = await mkdtemp(path.join(tmpdir(), 'jmskit-postgres-'));
   if (user) await chown(data, user.uid, user.gid);
   const creating = ['-D', data, '-U', 'jmskit', '-A', 'trust', '-E', 'UTF8', '--locale=C', '--no-sync'];
   await promisify(execFile)(path.join(folder, 'initdb'), creating, { cwd: data, ...user });

@@ -8,7 +8,8 @@ import { capabilities, client, sendAll, takeFrom, testWith } from './subject.js'
 
 const testSending = (title, body) => testWith('transactions', title, body);
 const testReceiving = (title, body) => testWith(['transactions', 'transactedReceives'], title, body);
-const [NO, QUICK_RETRY] = [new Error('no'), { maxAttempts: 3, initialDelay: 1 }];
+const NO = new Error('no');
+const QUICK_RETRY = { maxAttempts: 3, initialDelay: 1 };
 
 /** Swallows the test's own error, and no other. */
 const unlessNo = (error) => (error === NO ? undefined : Promise.reject(error));
@@ -21,7 +22,9 @@ async function expectOnly(name, texts) {
 
 describe('jms.transaction', () => {
   testReceiving('a rollback brings the input back and hides the output, and a commit does both', async () => {
-    const [jms, input, output] = [client(), unique(), unique()];
+    const jms = client();
+    const input = unique();
+    const output = unique();
     await sendAll(jms, input, ['a', 'b']);
     const relay = async () => {
       const texts = [
@@ -39,7 +42,8 @@ describe('jms.transaction', () => {
   });
 
   testSending('a nested call joins, unless it asks for a new one', async () => {
-    const [jms, name] = [client(), unique()];
+    const jms = client();
+    const name = unique();
     const send = (text) => () => jms.template.convertAndSend(name, text);
     const outer = async () => {
       await jms.transaction(send('joined'));
@@ -53,7 +57,10 @@ describe('jms.transaction', () => {
   });
 
   testSending('concurrent ones never share a session', async () => {
-    const [jms, name, all, sent] = [client(), unique(), gate(), []];
+    const jms = client();
+    const name = unique();
+    const all = gate();
+    const sent = [];
     const work = async (n) => {
       await jms.template.convertAndSend(name, n);
       if (sent.push(n) === 8) all.open();
@@ -66,10 +73,8 @@ describe('jms.transaction', () => {
   });
 
   testSending('a request in one is sent at once, so that it gets its reply', async () => {
-    const [jms, name] = [
-      client(capabilities.temporaryDestinations === 'refused' ? { replyQueue: unique() } : {}),
-      unique(),
-    ];
+    const jms = client(capabilities.temporaryDestinations === 'refused' ? { replyQueue: unique() } : {});
+    const name = unique();
     jms.listen(name, (n) => n + 1);
     await jms.start();
     expect(await jms.transaction(() => jms.template.convertSendAndReceive(name, 1))).toBe(2);
@@ -78,7 +83,8 @@ describe('jms.transaction', () => {
   testReceiving(
     'a message that cannot be converted is dead-lettered with the commit, and the next is taken',
     async () => {
-      const [jms, numbers] = [client(), queue(unique(), { schema: z.number() })];
+      const jms = client();
+      const numbers = queue(unique(), { schema: z.number() });
       await sendAll(jms, numbers.name, ['poison', 7]);
       expect(await jms.transaction(() => jms.template.receiveAndConvert(numbers, PATIENT))).toBe(7);
       expect(jms.events.deadLetter).toHaveLength(1);
@@ -89,7 +95,8 @@ describe('jms.transaction', () => {
 });
 
 testSending('@Transactional commits a method that resolves, and rolls back one that rejects', async () => {
-  const [jms, name] = [client(), unique()];
+  const jms = client();
+  const name = unique();
   class Desk {
     template = jms.template;
     @Transactional()
@@ -106,7 +113,9 @@ testSending('@Transactional commits a method that resolves, and rolls back one t
 
 describe('a transacted listener', () => {
   testReceiving('publishes what its last attempt sent, and its reply, once', async () => {
-    const [jms, input, output] = [client(), unique(), unique()];
+    const jms = client();
+    const input = unique();
+    const output = unique();
     class Relay {
       @JmsListener(input, { transacted: true, retry: QUICK_RETRY, sendTo: output })
       @Transactional()
@@ -125,7 +134,10 @@ describe('a transacted listener', () => {
   });
 
   testReceiving('dead-letters a message without anything that its handler sent or received', async () => {
-    const [jms, input, side, output] = [client(), unique(), unique(), unique()];
+    const jms = client();
+    const input = unique();
+    const side = unique();
+    const output = unique();
     const handler = async () => {
       await jms.template.convertAndSend(output, await jms.template.receiveAndConvert(side, PATIENT));
       throw NO;
@@ -146,8 +158,12 @@ describe('a transacted listener', () => {
   // Kafka's own suite has this case, with a partition for each.
   if (traits.spreadsMessages)
     testReceiving('runs transactions side by side, and one that fails takes no other along', async () => {
-      const [jms, input, output, full] = [client(), unique(), unique(), gate()];
-      let [running, peak] = [0, 0];
+      const jms = client();
+      const input = unique();
+      const output = unique();
+      const full = gate();
+      let running = 0;
+      let peak = 0;
       const handler = async (n, { attempt }) => {
         peak = Math.max(peak, ++running);
         if (running === 3) full.open();
@@ -170,7 +186,11 @@ describe('a transacted listener', () => {
     });
 
   testReceiving('that is stopped in mid-handler publishes nothing, and gives the message back', async () => {
-    const [jms, input, output, sent, late] = [client(), unique(), unique(), gate(), gate()];
+    const jms = client();
+    const input = unique();
+    const output = unique();
+    const sent = gate();
+    const late = gate();
     const handler = async () => {
       await jms.template.convertAndSend(output, 'early');
       const resumed = gate();

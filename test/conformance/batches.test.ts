@@ -31,7 +31,8 @@ test('a batch that is not full is handled after maxWait', async () => {
 });
 
 test('a batch waits for an earlier one that shares a group with it, and others go on', async () => {
-  const [stuck, seen] = [gate(), []];
+  const stuck = gate();
+  const seen = [];
   const handler = async (texts) => {
     if (seen.push(texts.join()) === 1) await stuck.opened;
   };
@@ -47,7 +48,9 @@ describe.each([false, true])('with transacted: %s', (transacted) => {
   const features = transacted ? ['transactions', 'transactedReceives'] : [];
 
   testWith(features, 'one bad message does not condemn the rest', async () => {
-    const [input, output, calls] = [queue(unique(), { schema: z.number() }), unique(), []];
+    const input = queue(unique(), { schema: z.number() });
+    const output = unique();
+    const calls = [];
     const handler = async (numbers) => {
       calls.push(numbers);
       if (transacted) for (const n of numbers) await jms.template.convertAndSend(output, n);

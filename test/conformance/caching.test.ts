@@ -9,7 +9,9 @@ const pool = (options, login) =>
   closeLater(new CachingConnectionFactory(new ConnectionFactory({ ...target, ...login }), options));
 
 test('a cached consumer takes nothing while it is idle', async () => {
-  const [jms, name, template] = [client(), unique(), new JmsTemplate(pool({ cacheConsumers: true }))];
+  const jms = client();
+  const name = unique();
+  const template = new JmsTemplate(pool({ cacheConsumers: true }));
   // A partition stays with an idle consumer for some seconds.
   const numbers = range(traits.spreadsMessages ? 6 : 2);
   await sendAll(jms, name, numbers);
@@ -20,7 +22,8 @@ test('a cached consumer takes nothing while it is idle', async () => {
 });
 
 test('a returned session gives its unacknowledged messages back, even with consumers cached', async () => {
-  const [jms, name] = [client(), unique()];
+  const jms = client();
+  const name = unique();
   await jms.template.convertAndSend(name, 'x');
   const connection = await pool({ cacheConsumers: true }).createConnection();
   const session = await connection.createSession({ acknowledge: 'client' });
@@ -33,7 +36,8 @@ test('a returned session gives its unacknowledged messages back, even with consu
 });
 
 testWith('transactions', "a returned session does not commit its last borrower's work", async () => {
-  const [connection, name] = [await pool().createConnection(), unique()];
+  const connection = await pool().createConnection();
+  const name = unique();
   const first = await connection.createSession({ transacted: true });
   const producer = first.createProducer(name);
   await producer.send(textMessage('abandoned'));
@@ -46,7 +50,8 @@ testWith('transactions', "a returned session does not commit its last borrower's
 
 testWith('durableSubscriptions', 'one connection of a pool owns the client id', async () => {
   const jms = recordingClient({ connectionFactory: pool({ maxConnections: 3 }, { clientId: unique() }) });
-  const [news, seen] = [topic(unique()), []];
+  const news = topic(unique());
+  const seen = [];
   for (const n of range(4)) jms.listen(news, () => void seen.push(n));
   for (const n of [4, 5]) jms.listen(news, () => void seen.push(n), { subscription: `s${n}` });
   await jms.start();

@@ -14,7 +14,8 @@ const fail = () => {
 
 /** A handler that records its payloads and then waits to be let go. */
 function blocking() {
-  const [started, release] = [[], gate()];
+  const started = [];
+  const release = gate();
   return { started, release: release.open, handler: (payload) => (started.push(payload), release.opened) };
 }
 
@@ -27,7 +28,8 @@ test('a decorated method gets typed mail', async () => {
       this.seen.push([mail, message.messageId, attempt]);
     }
   }
-  const [jms, office] = [client(), new BackOffice()];
+  const jms = client();
+  const office = new BackOffice();
   jms.register(office);
   await jms.start();
   const { messageId } = await jms.template.convertAndSend(mails, { mailId: '1234' });
@@ -37,7 +39,9 @@ test('a decorated method gets typed mail', async () => {
 });
 
 test('a listener added to a started client hears what is published straight after', async () => {
-  const [jms, news, seen] = [client(), topic(unique()), []];
+  const jms = client();
+  const news = topic(unique());
+  const seen = [];
   await jms.start();
   await jms.template.convertAndSend(news, 'before');
   jms.listen(news, (text) => void seen.push(text));
@@ -48,7 +52,8 @@ test('a listener added to a started client hears what is published straight afte
 describe('concurrency', () => {
   test('is reached and never passed', async () => {
     const seen = [];
-    let [running, peak] = [0, 0];
+    let running = 0;
+    let peak = 0;
     const full = gate();
     const handler = async (n) => {
       peak = Math.max(peak, ++running);
@@ -82,7 +87,8 @@ describe('concurrency', () => {
 });
 
 testWith('groups', 'a group is handled one message at a time, in order, while other groups go on', async () => {
-  const [stuck, seen] = [gate(), []];
+  const stuck = gate();
+  const seen = [];
   const handler = async (text, { attempt }) => {
     seen.push(`${text}.${attempt}`);
     if (text === 'a1' && attempt === 1) await stuck.opened.then(fail);
@@ -96,7 +102,8 @@ testWith('groups', 'a group is handled one message at a time, in order, while ot
 });
 
 test("a key of the user's own makes groups too, on any broker", async () => {
-  const [stuck, seen] = [gate(), []];
+  const stuck = gate();
+  const seen = [];
   const handler = async ({ customer, n }) => {
     seen.push(customer + n);
     if (customer === 'a' && n === 1) await stuck.opened;
@@ -113,7 +120,9 @@ test("a key of the user's own makes groups too, on any broker", async () => {
 });
 
 test('a backlog keeps the order of each key', async () => {
-  const [jms, name, seen] = [client(), unique(), [[], [], [], []]];
+  const jms = client();
+  const name = unique();
+  const seen = [[], [], [], []];
   for (const n of range(120)) await jms.template.convertAndSend(name, { n, padding: 'x'.repeat(1_000) });
   const handler = async ({ n }) => {
     await new Promise((resolve) => setTimeout(resolve, n % 7));
@@ -129,7 +138,9 @@ testWith(
   ['groups', 'transactions', 'transactedReceives'],
   'concurrent transactions keep the order of each group',
   async () => {
-    const [jms, name, seen] = [client(), unique(), { a: [], b: [], c: [] }];
+    const jms = client();
+    const name = unique();
+    const seen = { a: [], b: [], c: [] };
     for (const n of range(36)) await jms.template.convertAndSend(name, n, { groupId: 'aabbbc'[n % 6] });
     const handler = async (n, { message, attempt }) => {
       await new Promise((resolve) => setTimeout(resolve, (n * 7) % 5));
@@ -206,7 +217,8 @@ describe('retry', () => {
   });
 
   test('is skipped for what cannot be converted or validated, and good messages go on', async () => {
-    const [mails, seen] = [queue(unique(), { schema: z.object({ n: z.number() }) }), []];
+    const mails = queue(unique(), { schema: z.object({ n: z.number() }) });
+    const seen = [];
     const { jms } = await listening(({ n }) => void seen.push(n), { retry: { initialDelay: 60_000 } }, mails);
     const poison = [
       textMessage('{"n":', { contentType: 'application/json' }),
@@ -233,7 +245,8 @@ describe('retry', () => {
 
 describe('closing', () => {
   test('lets running handlers finish and use the template, starts no more, and leaves the rest unmarked', async () => {
-    const [slow, done] = [blocking(), unique()];
+    const slow = blocking();
+    const done = unique();
     const handler = async (n) => {
       await slow.handler(n);
       await jms.template.convertAndSend(done, n);
@@ -295,7 +308,8 @@ describe('closing', () => {
   });
 
   test('lets pending sends settle', async () => {
-    const [jms, name] = [client(), unique()];
+    const jms = client();
+    const name = unique();
     const sends = range(50).map((n) => jms.template.convertAndSend(name, n));
     await jms.close();
     await Promise.all(sends);
@@ -329,7 +343,9 @@ describe('a container', () => {
   for (const transacted of traits.spreadsMessages ? [false, true] : [false]) {
     const features = transacted ? ['transactions', 'transactedReceives'] : [];
     testWith(features, `changes its concurrency while it runs, with transacted: ${transacted}`, async () => {
-      const [gates, done, count] = [[], [], transacted ? 4 : 25];
+      const gates = [];
+      const done = [];
+      const count = transacted ? 4 : 25;
       let isHolding = true;
       const handler = async (n) => {
         gates.push(gate());

@@ -50,7 +50,8 @@ describe('with a temporary reply queue', () => {
   });
 
   testTemporary('a responder may echo the message id instead of the correlation id', async () => {
-    const [{ template }, name] = [client(), unique()];
+    const { template } = client();
+    const name = unique();
     const answer = async () => {
       const { replyTo, messageId } = await template.receive(name, PATIENT);
       await template.send(replyTo, bytesMessage(Buffer.from('{"total":"5"}')), { correlationId: messageId });
@@ -84,7 +85,9 @@ describe('with a temporary reply queue', () => {
   });
 
   testTemporary('a requester that has gone raises an event and never reruns the handler', async () => {
-    const [started, finish, calls] = [gate(), gate(), []];
+    const started = gate();
+    const finish = gate();
+    const calls = [];
     const { server, name } = await responder(async (text) => {
       calls.push(text);
       started.open();
@@ -108,7 +111,8 @@ describe('with a temporary reply queue', () => {
 
 describe('with a fixed reply queue', () => {
   test("a requester gets its replies, to its own ids and to the caller's", async () => {
-    const [{ template }, { name }] = [client({ replyQueue: unique() }), await responder((n) => n * 2)];
+    const { template } = client({ replyQueue: unique() });
+    const { name } = await responder((n) => n * 2);
     expect(await Promise.all([1, 2].map((n) => template.convertSendAndReceive(name, n)))).toEqual([2, 4]);
     expect(await template.convertSendAndReceive(name, 3, { correlationId: 'mine' })).toBe(6);
   });
@@ -125,7 +129,8 @@ describe('with a fixed reply queue', () => {
   });
 
   test("a request can name it, with any correlation id, and leaves others' replies", async () => {
-    const [{ template }, replyTo] = [client(), unique()];
+    const { template } = client();
+    const replyTo = unique();
     const { name } = await responder((text) => text);
     await template.convertAndSend(replyTo, "someone else's", { correlationId: 'x' });
     expect(await template.convertSendAndReceive(name, 'a', { replyTo, correlationId: "' OR '1'='1" })).toBe('a');
@@ -135,7 +140,9 @@ describe('with a fixed reply queue', () => {
 });
 
 test('a reply goes to replyTo, else to sendTo, and is correlated', async () => {
-  const [sendTo, replyTo, { template }] = [unique(), unique(), client()];
+  const sendTo = unique();
+  const replyTo = unique();
+  const { template } = client();
   const { name } = await responder((text) => (text === 'silent' ? undefined : text), { sendTo });
   await template.convertAndSend(name, 'silent');
   await template.convertAndSend(name, 'direct', { replyTo, correlationId: 'c' });

@@ -9,7 +9,8 @@ const resend = (retry) => ({ retry: { mode: 'resend', initialDelay: 200, multipl
 
 /** A handler that records its calls, and fails for the text `bad`. */
 function recording() {
-  const [calls, messages] = [[], []];
+  const calls = [];
+  const messages = [];
   const handler = (text, { attempt, message }) => {
     calls.push(`${text}.${attempt}`);
     messages.push(message);
@@ -52,7 +53,10 @@ describe.each([false, true])('with transacted: %s', (transacted) => {
     [...features, 'durableSubscriptions'],
     'a retry reaches its own subscription only, also after a restart',
     async () => {
-      const [news, own, other, clientId] = [topic(unique()), recording(), [], unique()];
+      const news = topic(unique());
+      const own = recording();
+      const other = [];
+      const clientId = unique();
       const options = { ...resend({ initialDelay: 500 }), subscription: 'audit: *', transacted };
       await listening((text) => void other.push(text), {}, news);
       const { jms, container } = await listening(own.handler, options, news, { clientId });

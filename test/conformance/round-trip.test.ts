@@ -9,7 +9,8 @@ import { capabilities, client, openSession, takeWith } from './subject.js';
 const REFUSALS = ['UNSUPPORTED_FEATURE', 'INVALID_ARGUMENT'];
 
 test('any message comes back as it was sent, or is refused when it is sent', async () => {
-  const [{ template }, name] = [client(), unique()];
+  const { template } = client();
+  const name = unique();
   const consumer = await (await openSession()).createConsumer(name, { prefetch: 1 });
   let delivered = 0;
   const check = async ({ expiration, priority, groupId, ...given }) => {

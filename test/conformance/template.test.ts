@@ -82,7 +82,8 @@ describe('sending and receiving', () => {
   });
 
   test('a send does not overtake those that wait for the connection or the destination', async () => {
-    const [{ template }, name] = [client(), unique()];
+    const { template } = client();
+    const name = unique();
     const state = { isFirstDone: false };
     const sends = [template.convertAndSend(name, 0, { persistent: false }).finally(() => (state.isFirstDone = true))];
     const next = () => sends.push(template.convertAndSend(name, sends.length, { persistent: false }));
@@ -123,7 +124,8 @@ describe('sending and receiving', () => {
 
 describe('a one-off receive', () => {
   test('takes exactly one message and leaves the rest unmarked', async () => {
-    const [jms, name] = [client(), unique()];
+    const jms = client();
+    const name = unique();
     await sendAll(jms, name, range(20));
     const received = await takeFrom(jms, name, 20);
     expect(bodies(received).map(Number)).toEqual(range(20));
@@ -131,7 +133,8 @@ describe('a one-off receive', () => {
   });
 
   test('with no wait takes a message that is ready, and nothing otherwise', async () => {
-    const [jms, name] = [client(), unique()];
+    const jms = client();
+    const name = unique();
     expect(await jms.template.receive(name, { timeout: 0 })).toBeUndefined();
     for (const n of range(20)) {
       await jms.template.convertAndSend(name, n);
@@ -149,7 +152,8 @@ describe('a one-off receive', () => {
   });
 
   test('loses and repeats nothing when many time out around arriving messages', async () => {
-    const [jms, name] = [client(), unique()];
+    const jms = client();
+    const name = unique();
     const received = [];
     const poll = async (timeout) => {
       while (received.length < 60) {
@@ -172,7 +176,8 @@ describe('a one-off receive', () => {
   });
 
   test('dead-letters a message that it cannot convert, and goes on to the next', async () => {
-    const [jms, name] = [client(), unique()];
+    const jms = client();
+    const name = unique();
     await jms.template.send(name, textMessage('{"cut', { contentType: 'application/json', properties: { n: 1 } }));
     await jms.template.convertAndSend(name, { good: true });
     const error = await failureOf(jms.template.receiveAndConvert(name, PATIENT));
@@ -196,7 +201,8 @@ describe('a one-off receive', () => {
 
 describe('browsing', () => {
   testWith('browsing', 'shows every message in order, and neither takes nor marks one', async () => {
-    const [jms, name] = [client(), unique()];
+    const jms = client();
+    const name = unique();
     expect(await collect(jms.template.browse(name))).toEqual([]);
     await Promise.all(range(350).map((n) => jms.template.convertAndSend(name, n)));
     expect(bodies(await collect(jms.template.browse(name))).map(Number)).toEqual(range(350));
@@ -204,14 +210,16 @@ describe('browsing', () => {
   });
 
   testWith('browsing', 'shows all of a deep queue', async () => {
-    const [jms, name] = [client(), unique()];
+    const jms = client();
+    const name = unique();
     expect(await collect(jms.template.browse(name))).toEqual([]);
     await Promise.all(range(1_500).map((n) => jms.template.convertAndSend(name, n)));
     expect((await collect(jms.template.browse(name))).length).toBe(1_500);
   });
 
   testWith(['browsing', 'queueSelectors'], 'takes a selector, and can be left early', async () => {
-    const [jms, name] = [client(), unique()];
+    const jms = client();
+    const name = unique();
     for (const n of range(6)) await jms.template.convertAndSend(name, n, { properties: { n } });
     const browser = jms.template.browse(name, { selector: 'n > 3' });
     for await (const message of browser) if (message.properties.n === 4) break;
@@ -221,7 +229,8 @@ describe('browsing', () => {
 
 describe('execute', () => {
   test('lends a session, and takes back what was left unacknowledged', async () => {
-    const [jms, name] = [client(), unique()];
+    const jms = client();
+    const name = unique();
     await jms.template.convertAndSend(name, 'x');
     const seen = await jms.template.execute(async (session) => (await session.createConsumer(name)).receive(PATIENT), {
       acknowledge: 'client',
@@ -233,7 +242,8 @@ describe('execute', () => {
   });
 
   testWith('transactions', 'commits a transacted session on success and rolls it back on failure', async () => {
-    const [jms, name] = [client(), unique()];
+    const jms = client();
+    const name = unique();
     const send = (text) => (session) => session.createProducer(name).send(textMessage(text));
     await jms.template.execute(send('kept'), { transacted: true });
     const failing = async (session) => {

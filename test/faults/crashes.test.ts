@@ -14,7 +14,8 @@ const payloadsOf = (history, type) => history.filter((event) => event.type === t
 
 /** Also has the queues created where the broker does not do that. */
 async function queueWith(payloads) {
-  const [{ template }, queue] = [client(), unique()];
+  const { template } = client();
+  const queue = unique();
   for (const payload of payloads) await template.convertAndSend(queue, payload);
   if (targetName === 'hornetq-stomp')
     for (const suffix of ['.DLQ', '.DLQ.TRIALS']) await template.receive(queue + suffix, BRIEF);
@@ -61,7 +62,9 @@ if (traits.marksAfterCut || traits.countsDeliveries) {
 
 if (traits.countsDeliveries) {
   test('messages that only met cut connections are handled, even when the cuts go on during their trial', async () => {
-    const [{ template, queue }, proxy, calls] = [await queueWith(['a', 'b']), await proxyTo(url), []];
+    const { template, queue } = await queueWith(['a', 'b']);
+    const proxy = await proxyTo(url);
+    const calls = [];
     for (let cuts = 0; cuts < 5; cuts++) {
       const connection = await new ConnectionFactory({ url: proxy.url }).createConnection();
       const consumer = await (await connection.createSession({ acknowledge: 'client' })).createConsumer(queue);
@@ -85,7 +88,8 @@ if (traits.countsDeliveries) {
 }
 
 test('a process that is killed between two attempts loses nothing', async () => {
-  const [{ template, queue }, history] = [await queueWith(['failing']), []];
+  const { template, queue } = await queueWith(['failing']);
+  const history = [];
   const listener = { retry: { initialDelay: 60_000 } };
   const worker = startWorker({ role: 'victim', url: mortal(url), queue, listener }, history);
   await until(() => payloadsOf(history, 'began')).toEqual(['failing']);
@@ -95,7 +99,8 @@ test('a process that is killed between two attempts loses nothing', async () => 
 
 test('a handler that blocks the thread past the heartbeat costs at most the connection', async () => {
   const [heartbeat, blocked] = isSoak ? [2_000, 10_000] : [1_000, 4_000];
-  const [{ template, queue }, history] = [await queueWith([blocked]), []];
+  const { template, queue } = await queueWith([blocked]);
+  const history = [];
   const worker = startWorker({ role: 'victim', url: watchful(url, heartbeat), queue }, history);
   await until(() => payloadsOf(history, 'handled')).toContain(blocked);
   await template.convertAndSend(queue, 'next');

@@ -32,7 +32,9 @@ test(
   { timeout: 900_000 },
   async () => {
     const { server, capabilities } = broker;
-    const [queue, outputs, history] = [await broker.newQueue(), await broker.newQueue(), []];
+    const queue = await broker.newQueue();
+    const outputs = await broker.newQueue();
+    const history = [];
     onTestFailed(() => console.error(evidenceIn(history)));
     const auditor = await startAuditor(queue, outputs, history);
     const roles = ['producer', 'consumer', capabilities.transactedReceives === 'native' ? 'relay' : 'batchConsumer'];

@@ -9,7 +9,9 @@ import { serveHttp } from '../support/push.js';
 import { targetName, url } from '../support/target.js';
 
 const direct = () => recordingClient({ url }).template;
-const [POST, POLL, ACK] = [/^POST .*\/create/, /^POST .*acknowledge-next/, /^POST .*acknowledgement\/\d/];
+const POST = /^POST .*\/create/;
+const POLL = /^POST .*acknowledge-next/;
+const ACK = /^POST .*acknowledgement\/\d/;
 const loseReply = async (_request, forward) => (await forward(), 'drop');
 const answerWith = (status) => async () => ({ status, headers: {} });
 const origin = url.replace('hornetq+', '').replace(/(:\d+).*/, '$1');
@@ -97,7 +99,8 @@ describe('a listener gets each message once', () => {
     ...[307, 405, 412, 500].map((status) => [`a poll is answered ${status}`, POLL, answerWith(status)]),
     ['its consumer is gone (410)', POLL, (request, forward) => onServer('DELETE', consumerOf(request)).then(forward)],
   ])('when %s', async (_fault, pattern, meddle) => {
-    const [{ jms, name }, seen] = [await through(once(pattern, meddle)), []];
+    const { jms, name } = await through(once(pattern, meddle));
+    const seen = [];
     for (const n of range(3)) await direct().convertAndSend(name, n, { type: 'mail' });
     jms.listen(name, (n) => void seen.push(n), { selector: "JMSType = 'mail'" });
     await jms.start();
@@ -109,7 +112,8 @@ describe('a listener gets each message once', () => {
 
   test('or, if its consumer is gone before the acknowledgement (412), again and with a report', async () => {
     const meddle = (request, forward) => onServer('DELETE', consumerOf(request)).then(forward);
-    const [{ jms, name }, seen] = [await through(once(ACK, meddle)), []];
+    const { jms, name } = await through(once(ACK, meddle));
+    const seen = [];
     jms.listen(name, (text) => void seen.push(text));
     await jms.start();
     await direct().convertAndSend(name, 'x');
@@ -121,16 +125,15 @@ describe('a listener gets each message once', () => {
 test("a listener subscribes again when its subscription's queue is deleted", async () => {
   const paths = (pattern) => proxy.log.flatMap((line) => pattern.exec(line)?.[1] ?? []);
   const deleteQueue = async (_request, forward) => {
-    const [[queue], [subscriptions]] = [
-      paths(/^HEAD (\S+jmskit\.subscriber\S+)/),
-      paths(/^POST (\S+pull-subscriptions) /),
-    ];
+    const [queue] = paths(/^HEAD (\S+jmskit\.subscriber\S+)/);
+    const [subscriptions] = paths(/^POST (\S+pull-subscriptions) /);
     for (const path of [queue, `${subscriptions}/acknowledged/${queue.split('/').at(-1)}`]) {
       await fetch(`${origin}${path}`, { method: 'DELETE' });
     }
     return forward();
   };
-  const [{ jms, name, proxy }, seen] = [await through(once(POLL, deleteQueue)), []];
+  const { jms, name, proxy } = await through(once(POLL, deleteQueue));
+  const seen = [];
   jms.listen(topic(name), (text) => void seen.push(text));
   await jms.start();
   await until(() => new Set(paths(/^POST (\S+jmskit\.subscriber[^/]+)\/pull-consumers 201/)).size).toBe(2);
@@ -139,7 +142,9 @@ test("a listener subscribes again when its subscription's queue is deleted", asy
 });
 
 test('what a consumer held during an outage comes back as soon as the server does', async () => {
-  const [state, stuck, seen] = [{ isDown: false }, gate(), []];
+  const state = { isDown: false };
+  const stuck = gate();
+  const seen = [];
   const { jms, name } = await through((_request, forward) => (state.isDown ? 'drop' : forward()));
   jms.listen(name, (text) => (seen.push(text), stuck.opened));
   await jms.start();
@@ -201,7 +206,8 @@ test('a link or a redirect to another origin is never followed there', async () 
 });
 
 test("a sender's Link header is not taken for the server's", async () => {
-  const [{ jms, name, proxy }, link] = [await through(), '</queues/elsewhere>; rel="acknowledgement"'];
+  const { jms, name, proxy } = await through();
+  const link = '</queues/elsewhere>; rel="acknowledgement"';
   await jms.template.receive(name, BRIEF);
   const [path] = proxy.log.flatMap((line) => /^HEAD (\S+) 200/.exec(line)?.[1] ?? []);
   const headers = { link, 'content-type': 'text/plain', 'content-language': 'no' };

@@ -40,7 +40,8 @@ describe('destinations', () => {
   });
 
   test('a deleted queue takes its messages along, and a sender that knew it creates it again', async () => {
-    const [{ template }, name] = [client(), unique()];
+    const { template } = client();
+    const name = unique();
     await template.convertAndSend(name, 'old');
     expect([await destinations.delete(name), await destinations.delete(name)]).toEqual([true, false]);
     await template.convertAndSend(name, 'new');
@@ -48,7 +49,8 @@ describe('destinations', () => {
   });
 
   test('may have any punctuation in their names that the links keep, which a plus is not', async () => {
-    const [{ template }, name] = [client(), unique("_-:@$=,!()'~")];
+    const { template } = client();
+    const name = unique("_-:@$=,!()'~");
     await template.convertAndSend(name, 'x');
     expect(await template.receiveAndConvert(name, PATIENT)).toBe('x');
     await expect(template.convertAndSend(unique('a+b'), 'x')).rejects.toMatchObject({ code: 'INVALID_ARGUMENT' });
@@ -61,7 +63,8 @@ describe('destinations', () => {
   });
 
   test("a subscription from an earlier connection is deleted by its topic's name", async () => {
-    const [news, login] = [topic(unique()), { clientId: unique() }];
+    const news = topic(unique());
+    const login = { clientId: unique() };
     await client({}, login).template.execute((session) => session.createConsumer(news, { subscription: 'audit' }));
     const unsubscribe = (options) =>
       client({}, login).template.execute((session) => session.unsubscribe('audit', options));
@@ -79,7 +82,10 @@ test('a wrong path is named', async () => {
 });
 
 test('a listener has one consumer on the server for each handler, and leaves none', async () => {
-  const [proxy, stuck, seen, name] = [await httpProxyTo(url), gate(), [], unique()];
+  const proxy = await httpProxyTo(url);
+  const stuck = gate();
+  const seen = [];
+  const name = unique();
   const jms = recordingClient({ url: proxy.url });
   jms.listen(name, (n) => (seen.push(n), stuck.opened), { concurrency: 3 });
   await jms.start();
@@ -95,7 +101,9 @@ test('a listener has one consumer on the server for each handler, and leaves non
 test("a handler may take longer than the server's timeout for consumers", async () => {
   const server = await BrokerServer.start(TARGETS[targetName].server, { idleSeconds: 2 });
   onTestFinished(() => server.dispose());
-  const [jms, name, seen] = [recordingClient({ url: `${server.url(targetName)}?keepAlive=200` }), unique(), []];
+  const jms = recordingClient({ url: `${server.url(targetName)}?keepAlive=200` });
+  const name = unique();
+  const seen = [];
   jms.listen(name, (text) => new Promise((resolve) => setTimeout(() => resolve(void seen.push(text)), 4_500)));
   await jms.start();
   await jms.template.convertAndSend(name, 'slow');
@@ -106,10 +114,12 @@ test("a handler may take longer than the server's timeout for consumers", async 
 });
 
 test('kept connections outlast the resets that come every hundred requests on HornetQ', async () => {
-  const [jms, name] = [client({ reuseConnections: true }), unique()];
+  const jms = client({ reuseConnections: true });
+  const name = unique();
   for (const n of range(105)) await jms.template.convertAndSend(name, n);
   const received = await client().template.execute(async (session) => {
-    const [consumer, numbers] = [await session.createConsumer(name, { prefetch: 1 }), []];
+    const consumer = await session.createConsumer(name, { prefetch: 1 });
+    const numbers = [];
     for (let message; (message = await consumer.receive(numbers.length < 105 ? PATIENT : BRIEF));)
       numbers.push(Number(message.body.value));
     return numbers;
@@ -161,14 +171,17 @@ test.each(['127.0.0.1', ...(hasIpv6 ? ['[::ffff:127.0.0.1]'] : [])])(
 
 if (isArtemis) {
   test("a property whose name resembles the server's prefix sets no other", async () => {
-    const [{ template }, name] = [client(), unique()];
+    const { template } = client();
+    const name = unique();
     await template.convertAndSend(name, 'x', { properties: { message_property_id: 'a' } });
     expect(await template.receive(name, { selector: "id = 'a'", ...BRIEF })).toBeUndefined();
     expect((await template.receive(name, PATIENT)).properties).toEqual({ message_property_id: 'a' });
   });
 
   test('HTTPS goes through a proxy in a tunnel, with the certificates and the login inside it', async () => {
-    const [proxy, tunnels, { tls }] = [await serveHttp(), [], await installCertificates()];
+    const proxy = await serveHttp();
+    const tunnels = [];
+    const { tls } = await installCertificates();
     proxy.on('connect', (request, socket) => {
       tunnels.push([request.url, request.headers.authorization]);
       const server = net.connect(ports.httpTls, '127.0.0.1', () => socket.write('HTTP/1.1 200 OK\r\n\r\n'));
@@ -186,7 +199,9 @@ if (isArtemis) {
 }
 
 test('properties up to the limit arrive and can be dead-lettered, and more are refused', async () => {
-  const [jms, name, fits] = [client(), unique(), 'x'.repeat(5_700)];
+  const jms = client();
+  const name = unique();
+  const fits = 'x'.repeat(5_700);
   jms.listen(name, () => Promise.reject(new Error('日'.repeat(1_000))), { retry: { maxAttempts: 1 } });
   await jms.start();
   await expect(jms.template.convertAndSend(name, 'x', { properties: { big: fits + fits } })).rejects.toThrow('6 KiB');

@@ -9,7 +9,9 @@ import { url } from '../support/target.js';
 const direct = () => recordingClient({ url }).template;
 
 test('a listener gets pushed messages whole and in order, and they are gone once handled', async () => {
-  const [{ jms, requests }, name, seen] = [await pushClient(), unique(), []];
+  const { jms, requests } = await pushClient();
+  const name = unique();
+  const seen = [];
   jms.listen(name, (payload, { message }) => void seen.push([payload, message.properties]), {
     selector: "city = 'Tromsø <&>'",
   });
@@ -29,7 +31,10 @@ test('a listener gets pushed messages whole and in order, and they are gone once
 });
 
 test('handlers run side by side, and a failing message is dead-lettered', async () => {
-  const [{ jms }, name, all, seen] = [await pushClient(), unique(), gate(), []];
+  const { jms } = await pushClient();
+  const name = unique();
+  const all = gate();
+  const seen = [];
   const handler = async (n) => {
     if (seen.push(n) === 3) all.open();
     await all.opened;
@@ -43,7 +48,9 @@ test('handlers run side by side, and a failing message is dead-lettered', async 
 });
 
 test('a message in hand goes back when the listener closes', async () => {
-  const [{ jms }, name, started] = [await pushClient(), unique(), gate()];
+  const { jms } = await pushClient();
+  const name = unique();
+  const started = gate();
   jms.listen(name, () => (started.open(), new Promise(() => undefined)));
   await jms.start();
   await jms.template.convertAndSend(name, 'stuck');
@@ -53,7 +60,9 @@ test('a message in hand goes back when the listener closes', async () => {
 });
 
 test('a durable subscription collects while its listener is away', async () => {
-  const [news, login, seen] = [topic(unique()), { clientId: unique() }, []];
+  const news = topic(unique());
+  const login = { clientId: unique() };
+  const seen = [];
   for (const text of ['first', 'second']) {
     const { jms } = await pushClient({}, login);
     jms.listen(news, (heard) => void seen.push(heard), { subscription: 'audit' });
@@ -67,11 +76,9 @@ test('a durable subscription collects while its listener is away', async () => {
 });
 
 test('a request without the credentials is refused, even at the right address', async () => {
-  const [{ jms, server, requests }, name, seen] = [
-    await pushClient({ username: 'broker', password: 'a<b&c' }),
-    unique(),
-    [],
-  ];
+  const { jms, server, requests } = await pushClient({ username: 'broker', password: 'a<b&c' });
+  const name = unique();
+  const seen = [];
   jms.listen(name, (text) => void seen.push(text));
   await jms.start();
   await jms.template.convertAndSend(name, 'real');
@@ -85,7 +92,9 @@ test('a request without the credentials is refused, even at the right address', 
 });
 
 test('a listener that the server could not reach is told, registers again, and misses nothing', async () => {
-  const [{ jms, server }, name, seen] = [await pushClient(), unique(), []];
+  const { jms, server } = await pushClient();
+  const name = unique();
+  const seen = [];
   const hangUp = (socket) => socket.destroy();
   jms.listen(name, (text) => void seen.push(text));
   await jms.start();
@@ -97,7 +106,8 @@ test('a listener that the server could not reach is told, registers again, and m
 });
 
 test('a body past the limit is reported, and stays on the broker', async () => {
-  const [{ jms }, name] = [await pushClient({ maxBodySize: 10 }), unique()];
+  const { jms } = await pushClient({ maxBodySize: 10 });
+  const name = unique();
   jms.listen(name, () => undefined);
   await jms.start();
   await jms.template.convertAndSend(name, 'longer than ten');

@@ -42,7 +42,8 @@ describe('Spring Kafka', () => {
   });
 
   test('gets the reply of our listener, by its binary correlation id', async () => {
-    const [jms, name] = [client(), unique()];
+    const jms = client();
+    const name = unique();
     jms.listen(name, ({ item, count }) => ({ text: `${count} ${item}` }));
     await jms.start();
     expect(await spring.run('request', name, { to: unique(), value: TEXT })).toBe(`2 ${TEXT}`);
@@ -51,7 +52,8 @@ describe('Spring Kafka', () => {
 
 describe('from Spring Kafka', () => {
   test('JSON arrives as an object, with or without a schema', async () => {
-    const [{ template }, name] = [client(), unique()];
+    const { template } = client();
+    const name = unique();
     for (const destination of [name, queue(name, { schema: Order })]) {
       await spring.run('send', name, { kind: 'json', value: TEXT });
       expect(await template.receiveAndConvert(destination, PATIENT)).toEqual({ item: TEXT, count: 2 });
@@ -66,13 +68,16 @@ describe('from Spring Kafka', () => {
   });
 
   test.each(['gzip', 'snappy', 'lz4'])('a batch in %s is unpacked', async (kind) => {
-    const [name, value] = [unique(), TEXT.repeat(5_000)];
+    const name = unique();
+    const value = TEXT.repeat(5_000);
     await spring.run('send', name, { kind, value });
     expect(await client('unmarkedBodies=text').template.receiveAndConvert(name, PATIENT)).toBe(value);
   });
 
   test('a binary key and header stay whole in the dead letter', async () => {
-    const [jms, name, key] = [client(), unique(), hex([0, 255, 0x80, 7])];
+    const jms = client();
+    const name = unique();
+    const key = hex([0, 255, 0x80, 7]);
     await spring.run('send', name, { to: key, value: 'x', properties: { trace: hex([0xc3, 0x28]) } });
     jms.listen(name, () => Promise.reject(new Error('no')), { retry: { maxAttempts: 1 } });
     await jms.start();
@@ -85,7 +90,9 @@ describe('from Spring Kafka', () => {
 });
 
 test('a key goes to the partition that the Java client chooses', async () => {
-  const [{ template }, name, random] = [client('partitions=7'), unique(), seeded(3)];
+  const { template } = client('partitions=7');
+  const name = unique();
+  const random = seeded(3);
   const keys = range(40).map((length) => String.fromCodePoint(...range(length).map(() => 1 + random.below(300))));
   const sent = await Promise.all(keys.map((groupId) => template.convertAndSend(name, 'x', { groupId })));
   const entries = Object.fromEntries(keys.map((key, index) => [index, hex(key)]));
@@ -95,7 +102,9 @@ test('a key goes to the partition that the Java client chooses', async () => {
 test.each(['Spring', 'jmskit'])(
   'a group that %s leads is shared by both, and each message handled once',
   async (leader) => {
-    const [name, group, seen] = [unique(), unique(), []];
+    const name = unique();
+    const group = unique();
+    const seen = [];
     const jms = client(`partitions=4&consumerGroup=${group}`);
     const heard = () => spring.run('heard', name);
     const sendAll = (numbers) =>

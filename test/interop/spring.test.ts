@@ -110,7 +110,8 @@ describe('Spring receives', () => {
 
   if (!isRabbit) {
     test('what its selector matches', async () => {
-      const [{ template }, name] = [client(), await sharedQueue()];
+      const { template } = client();
+      const name = await sharedQueue();
       for (const n of [3, 7])
         await template.convertAndSend(name, 'x', { properties: { n, city: 'Oslo' }, type: `n${n}` });
       const selector = `${isStomp || isRest ? 'convert_string_expressions:' : ''}n > 5 AND city = 'Oslo'`;
@@ -118,7 +119,9 @@ describe('Spring receives', () => {
     });
 
     test('a dead letter whose properties it can all copy, and select on', async () => {
-      const [jms, name, copies] = [client(), unique(), unique()];
+      const jms = client();
+      const name = unique();
+      const copies = unique();
       await sharedQueue(`${name}.DLQ`);
       // The brokers make these of the protocols' own headers.
       const except = 'JMS_AMQP_MA_.*|content-type|destination-type|_AMQ_.*';
@@ -153,7 +156,9 @@ describe('we receive', () => {
   });
 
   test('what our selector matches', async () => {
-    const [jms, name, seen] = [client(), unique(), []];
+    const jms = client();
+    const name = unique();
+    const seen = [];
     const [call, destination] = isRabbit ? ['publish', topic(name)] : ['send', queue(name)];
     const send = (n, urgent) =>
       spring.run(call, name, {
@@ -227,7 +232,9 @@ describe('we receive', () => {
 
   if (targetName === 'classic-stomp') {
     test('a property too long to send back, whose dead letter is packed whole', async () => {
-      const [jms, name, trace] = [client(), unique(), 'x'.repeat(20_000)];
+      const jms = client();
+      const name = unique();
+      const trace = 'x'.repeat(20_000);
       jms.listen(name, () => Promise.reject(new Error('no')), { retry: { maxAttempts: 1 } });
       await jms.start();
       await spring.run('send', name, { value: 'byte[] 00ff', properties: { trace: `String ${trace}` } });
@@ -274,7 +281,8 @@ if (!isRest) {
     });
 
     test("our listener answers Spring's sendAndReceive", async () => {
-      const [jms, name] = [client(), unique()];
+      const jms = client();
+      const name = unique();
       jms.listen(name, (text) => `${text}!`);
       await jms.start();
       for (const text of ['a', 'b']) {
@@ -289,7 +297,8 @@ if (isRest) {
   describe('a message that the server cannot render', () => {
     async function queueWithTextInFront(count = 2) {
       const values = ['String first', 'String second'].slice(0, count);
-      const [{ template }, name] = [client(), unique()];
+      const { template } = client();
+      const name = unique();
       for (const value of values) await spring.run('send', name, { value });
       for (const text of ['a', 'b']) await template.send(name, textMessage(text));
       const expectTextKept = async () => {
@@ -299,7 +308,9 @@ if (isRest) {
     }
 
     test('is reported by a listener, which goes on to those behind it', async () => {
-      const [{ name, expectTextKept }, jms, seen] = [await queueWithTextInFront(), client(), []];
+      const { name, expectTextKept } = await queueWithTextInFront();
+      const jms = client();
+      const seen = [];
       jms.listen(name, (text) => void seen.push(text));
       await jms.start();
       await until(() => seen).toEqual(['a', 'b']);
@@ -309,7 +320,8 @@ if (isRest) {
     });
 
     test('outlasts a poll whose answer is lost', async () => {
-      const [{ name, expectTextKept }, seen] = [await queueWithTextInFront(1), []];
+      const { name, expectTextKept } = await queueWithTextInFront(1);
+      const seen = [];
       const proxy = await httpProxyTo(
         url,
         once(/acknowledge-next/, async (_request, forward) => (await forward(), 'drop')),
@@ -323,14 +335,17 @@ if (isRest) {
     });
 
     test('fails a receive that finds nothing behind it', async () => {
-      const [{ name, expectTextKept }, { template }] = [await queueWithTextInFront(), client()];
+      const { name, expectTextKept } = await queueWithTextInFront();
+      const { template } = client();
       for (const text of ['a', 'b']) expect(await template.receiveAndConvert(name, PATIENT)).toBe(text);
       await expect(template.receive(name, BRIEF)).rejects.toMatchObject({ code: 'CONVERSION_FAILED' });
       await expectTextKept();
     });
 
     test('is not discarded by a push subscription', async () => {
-      const [{ name, expectTextKept }, { jms }, seen] = [await queueWithTextInFront(), await pushClient(), []];
+      const { name, expectTextKept } = await queueWithTextInFront();
+      const { jms } = await pushClient();
+      const seen = [];
       jms.listen(name, (text) => void seen.push(text));
       await jms.start();
       await until(() => [seen, jms.events.listenerError.length]).toEqual([['a', 'b'], 1]);

@@ -17,7 +17,8 @@ const [client, port] = {
 export async function startSpring() {
   const folders = [...(targetName === 'artemis-rest' ? ['artemis-2.19'] : []), 'spring'];
   const installed = await Promise.all(folders.map((folder) => installJava(path.join(import.meta.dirname, folder))));
-  const [prefix, classPath] = [unique(), installed.join(path.delimiter)];
+  const prefix = unique();
+  const classPath = installed.join(path.delimiter);
   const properties = Object.entries({ client, port, prefix }).map(([name, value]) => `-D${name}=${value}`);
   const child = new Child({
     command: 'java',

@@ -16,7 +16,9 @@ test(
       servers.push(await BrokerServer.start('kafka', { replicas: 3, node, leader: servers[0].ports.controller }));
     // The first is the controller, so it stays.
     const jms = client('partitions=6', { defaults: { send: { timeout: 60_000 } } }, servers[1].url());
-    const [input, output, seen] = [unique(), unique(), []];
+    const input = unique();
+    const output = unique();
+    const seen = [];
     const relay = (numbers) =>
       Promise.all(numbers.map((n) => jms.template.convertAndSend(output, n, { groupId: `${n % 12}` }))).then(
         () => undefined,
@@ -25,7 +27,8 @@ test(
     jms.listen(output, (n) => void seen.push(n), { concurrency: 4 });
     await jms.start();
 
-    let [sent, isSending] = [0, true];
+    let sent = 0;
+    let isSending = true;
     const sending = (async () => {
       for (; isSending; await setTimeout(10))
         await Promise.all(range(12).map((key) => jms.template.convertAndSend(input, sent++, { groupId: `${key}` })));

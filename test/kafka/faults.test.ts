@@ -49,7 +49,9 @@ describe('connecting', () => {
   });
 
   test('works with a token, and goes on while logins are renewed', async () => {
-    const [jms, name, seen] = [withToken(600), unique(), []];
+    const jms = withToken(600);
+    const name = unique();
+    const seen = [];
     jms.listen(name, (n) => void seen.push(n));
     await jms.start();
     for (const n of range(40)) await Promise.all([jms.template.convertAndSend(name, n), setTimeout(100)]);
@@ -66,7 +68,8 @@ describe('connecting', () => {
 
   test('does not renew at once a login that lasts for months', async () => {
     // A stock broker lets a login last as long as its token. This one allows 3 s.
-    const [SASL_AUTHENTICATE, { send }] = [36, Connection.prototype];
+    const SASL_AUTHENTICATE = 36;
+    const { send } = Connection.prototype;
     vi.spyOn(Connection.prototype, 'send').mockImplementation(function (key, version, request, parse, ...rest) {
       const prolong = (...answer) => ({ ...parse(...answer), sessionLifetimeMs: 90n * 86_400_000n });
       send.call(this, key, version, request, key === SASL_AUTHENTICATE ? prolong : parse, ...rest);
@@ -104,7 +107,10 @@ describe('connecting', () => {
 
 describe('sockets that are cut', () => {
   test('cost no message, repeat none and keep their order, with no event', async () => {
-    const [proxy, name, random, seen] = [await proxyTo(url), unique(), seeded(2), []];
+    const proxy = await proxyTo(url);
+    const name = unique();
+    const random = seeded(2);
+    const seen = [];
     const jms = client('', {}, proxy.url);
     jms.listen(name, (n) => void seen.push(n));
     await jms.start();
@@ -124,8 +130,10 @@ describe('sockets that are cut', () => {
   });
 
   test('leave a send without an answer unknown, and the next is not taken for its repeat', async () => {
-    const [proxy, name] = [await proxyTo(url), unique()];
-    const [{ template }, reader] = [client('', {}, proxy.url), direct()];
+    const proxy = await proxyTo(url);
+    const name = unique();
+    const { template } = client('', {}, proxy.url);
+    const reader = direct();
     await template.convertAndSend(name, 'first');
     proxy.dropsResponses = true;
     const failing = failureOf(template.convertAndSend(name, 'second', { timeout: 1_000 }));
@@ -138,7 +146,8 @@ describe('sockets that are cut', () => {
 });
 
 test('a socket whose requests the driver can no longer number is replaced', async () => {
-  const [{ template }, name] = [client(), unique()];
+  const { template } = client();
+  const name = unique();
   const sending = vi.spyOn(Connection.prototype, 'send');
   await template.convertAndSend(name, 'first');
   for (const used of sending.mock.contexts) used.send = () => Buffer.alloc(4).writeInt32BE(2 ** 31);
@@ -156,7 +165,10 @@ describe('a cluster that is out of reach', () => {
   });
 
   test("aborts a handler, and the next connection clears its predecessor's member and temporary topic away", async () => {
-    const [proxy, name, signals, admin] = [await proxyTo(url), unique(), [], bareAdmin()];
+    const proxy = await proxyTo(url);
+    const name = unique();
+    const signals = [];
+    const admin = bareAdmin();
     // Left alone, the old member would keep the partition for five minutes.
     const jms = client('heartbeat=150000', { reconnect: { maxDelay: 100 } }, proxy.url);
     jms.listen(name, (_text, { signal }) =>
@@ -177,7 +189,9 @@ describe('a cluster that is out of reach', () => {
 describe('a transaction', () => {
   /** Has received `in` and sent `out`. `deafAfter` drops the answers from the request with that key on. */
   async function relayThroughProxy() {
-    const [proxy, input, output] = [await proxyTo(url), unique(), unique()];
+    const proxy = await proxyTo(url);
+    const input = unique();
+    const output = unique();
     await direct().convertAndSend(input, 'in');
     const connection = closeLater(
       await new ConnectionFactory({ url: `${proxy.url}?heartbeat=3000` }).createConnection(),
@@ -196,11 +210,13 @@ describe('a transaction', () => {
     };
     return { proxy, session, input, output, deafAfter };
   }
-  const [TXN_OFFSET_COMMIT, END_TXN] = [28, 26];
+  const TXN_OFFSET_COMMIT = 28;
+  const END_TXN = 26;
 
   test('whose answer to the commit is lost to a cut learns that it has committed', async () => {
     const { proxy, session, input, output, deafAfter } = await relayThroughProxy();
-    const [ended, committing] = [deafAfter(END_TXN), session.commit()];
+    const ended = deafAfter(END_TXN);
+    const committing = session.commit();
     await ended;
     expect(await direct().receiveAndConvert(output, PATIENT)).toBe('out');
     proxy.cut();
@@ -215,7 +231,8 @@ describe('a transaction', () => {
 
   test('that loses the cluster at the commit is in doubt, though whole', async () => {
     const { proxy, session, input, output, deafAfter } = await relayThroughProxy();
-    const [ended, failing] = [deafAfter(END_TXN), failureOf(session.commit())];
+    const ended = deafAfter(END_TXN);
+    const failing = failureOf(session.commit());
     await ended;
     expect(await direct().receiveAndConvert(output, PATIENT)).toBe('out');
     goOffline(proxy);
@@ -226,7 +243,8 @@ describe('a transaction', () => {
 
   test('that loses it with its records and offsets written is rolled back', async () => {
     const { proxy, session, input, output, deafAfter } = await relayThroughProxy();
-    const [written, failing] = [deafAfter(TXN_OFFSET_COMMIT), failureOf(session.commit())];
+    const written = deafAfter(TXN_OFFSET_COMMIT);
+    const failing = failureOf(session.commit());
     await written;
     await direct().convertAndSend(output, 'later');
     goOffline(proxy);

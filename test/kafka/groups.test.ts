@@ -18,7 +18,10 @@ async function listening(name, handler, options, parameters = 'partitions=4') {
 }
 
 test('an offset is committed only when everything before it is settled', async () => {
-  const [name, admin, slow, done] = [unique(), bareAdmin(), gate(), []];
+  const name = unique();
+  const admin = bareAdmin();
+  const slow = gate();
+  const done = [];
   const handler = async (n) => void done.push(n === 2 ? await slow.opened : n);
   const { jms } = await listening(name, handler, { concurrency: 3 }, '');
   await sendAll(jms, name, range(10));
@@ -31,7 +34,8 @@ test('an offset is committed only when everything before it is settled', async (
 });
 
 test('each consumer group reads a queue from its start', async () => {
-  const [name, groups] = [unique(), [unique(), `${unique()} é&?`]];
+  const name = unique();
+  const groups = [unique(), `${unique()} é&?`];
   await client().template.convertAndSend(name, 'x');
   for (const group of groups) {
     const { template } = client(`consumerGroup=${encodeURIComponent(group)}`);
@@ -42,7 +46,9 @@ test('each consumer group reads a queue from its start', async () => {
 });
 
 test('one group reads several queues', async () => {
-  const [jms, names, seen] = [client(`consumerGroup=${unique()}`), [unique(), unique()], []];
+  const jms = client(`consumerGroup=${unique()}`);
+  const names = [unique(), unique()];
+  const seen = [];
   for (const name of names) jms.listen(name, (text) => void seen.push(text));
   await jms.start();
   for (const name of names) await jms.template.convertAndSend(name, name);
@@ -60,7 +66,8 @@ test.each([
   ['durable subscription', (name) => [topic(name), { subscription: name, shared: true, durable: true }, name]],
   ['shared subscription', (name) => [topic(name), { subscription: name, shared: true }, `jmskit.shared.${name}`]],
 ])('the consumers of a %s divide its partitions', async (_kind, plan) => {
-  const [[destination, options, group], seen] = [plan(unique()), [[], []]];
+  const [destination, options, group] = plan(unique());
+  const seen = [[], []];
   for (const list of seen) await listening(destination, (n) => void list.push(n), options);
   await until(() => sharesOf(group)).toEqual([2, 2]);
   await sendAll(client(), destination, range(40));
@@ -69,7 +76,10 @@ test.each([
 });
 
 test('transactions run side by side, one to a partition, and their number can change', async () => {
-  const [input, output, full, seen] = [unique(), unique(), gate(), []];
+  const input = unique();
+  const output = unique();
+  const full = gate();
+  const seen = [];
   let running = 0;
   const handler = async (n, { attempt }) => {
     if (++running === 3) full.open();
@@ -92,10 +102,13 @@ test('transactions run side by side, one to a partition, and their number can ch
 
 describe('a partition that moves', () => {
   test('repeats nothing and keeps each key in order, while consumers come and go', async () => {
-    const [name, producer, seen] = [unique(), client('partitions=4'), []];
+    const name = unique();
+    const producer = client('partitions=4');
+    const seen = [];
     const handler = (n) => setTimeout(n % 4).then(() => void seen.push(n));
     const join = () => listening(name, handler, { concurrency: 4 });
-    let [sent, isSending] = [0, true];
+    let sent = 0;
+    let isSending = true;
     const sending = (async () => {
       for (; isSending; await setTimeout(10))
         await sendAll(
@@ -120,9 +133,14 @@ describe('a partition that moves', () => {
   });
 
   test('leaves a consumer that is stuck, whose transaction is then rolled back', async () => {
-    const [input, output, stuck, began, seen] = [unique(), unique(), gate(), [], []];
+    const input = unique();
+    const output = unique();
+    const stuck = gate();
+    const began = [];
+    const seen = [];
     // Partition 1 is the one to move.
-    const [jms, other] = [client('partitions=2&handoverTimeout=300'), client()];
+    const jms = client('partitions=2&handoverTimeout=300');
+    const other = client();
     while ((await jms.template.convertAndSend(input, 'x')).partition !== 1);
     const relay =
       (template, name, wait) =>
@@ -151,8 +169,12 @@ describe.each([
   ['a transacted relay publishes each message once', true],
 ])('while consumers join and are killed', (title, isRelay) => {
   test(title, { timeout: 120_000 }, async () => {
-    const [queue, outputs, history, relayed] = [unique(), isRelay ? unique() : undefined, [], []];
-    const [producer, count] = [client('partitions=6'), isRelay ? 600 : 3_000];
+    const queue = unique();
+    const outputs = isRelay ? unique() : undefined;
+    const history = [];
+    const relayed = [];
+    const producer = client('partitions=6');
+    const count = isRelay ? 600 : 3_000;
     if (isRelay) await listening(outputs, (n) => void relayed.push(n), { prefetch: 100 });
     await sendAll(producer, queue, [0]);
     const start = (name) =>
@@ -181,7 +203,8 @@ describe.each([
 });
 
 test('a listener reads a partition that is added while it runs', async () => {
-  const [name, seen] = [unique(), []];
+  const name = unique();
+  const seen = [];
   for (const destination of [name, topic(name)])
     await listening(destination, (_n, { message }) => void seen.push(message.partition), {}, '');
   await bareAdmin().createPartitions({ topics: [{ name, count: 2, assignments: null }] });
@@ -190,9 +213,11 @@ test('a listener reads a partition that is added while it runs', async () => {
 });
 
 test('a fixed reply queue serves one requester', async () => {
-  const [name, replyQueue] = [unique(), unique()];
+  const name = unique();
+  const replyQueue = unique();
   await listening(name, (text) => text);
-  const [first, second] = [client('', { replyQueue }), client('', { replyQueue })];
+  const first = client('', { replyQueue });
+  const second = client('', { replyQueue });
   expect(await first.template.convertSendAndReceive(name, 'a')).toBe('a');
   expect(await failureOf(second.template.convertSendAndReceive(name, 'b'))).toMatchObject({ code: 'IN_USE' });
   await first.close();

@@ -19,7 +19,9 @@ async function created(configs = {}) {
 }
 
 test('a send tells the partition and offset that the handler then sees', async () => {
-  const [jms, name, seen] = [client('partitions=3'), unique(), {}];
+  const jms = client('partitions=3');
+  const name = unique();
+  const seen = {};
   const sent = await Promise.all(range(30).map((n) => jms.template.convertAndSend(name, n, { groupId: `${n % 7}` })));
   jms.listen(
     name,
@@ -31,13 +33,16 @@ test('a send tells the partition and offset that the handler then sees', async (
 });
 
 test('messages without a group are spread over the partitions', async () => {
-  const [{ template }, name, partitions] = [client('partitions=3'), unique(), []];
+  const { template } = client('partitions=3');
+  const name = unique();
+  const partitions = [];
   for (const n of range(3)) partitions.push((await template.convertAndSend(name, n)).partition);
   expect(partitions.sort()).toEqual([0, 1, 2]);
 });
 
 test("another client's tombstone, empty key and null header arrive as what they are", async () => {
-  const [name, headers] = [await created(), new Map([[Buffer.from('none'), null]])];
+  const name = await created();
+  const headers = new Map([[Buffer.from('none'), null]]);
   await bareProducer().send({ messages: [{ topic: name, key: Buffer.alloc(0), value: undefined, headers }] });
   const [message] = await takeFrom(client(), name, 1);
   expect(message).toMatchObject({ body: { kind: 'empty' }, groupId: '', properties: { none: null } });
@@ -45,7 +50,9 @@ test("another client's tombstone, empty key and null header arrive as what they 
 });
 
 test('a topic that the broker compresses with Zstandard is read where Node.js has it, and else reported', async () => {
-  const [jms, name, seen] = [client(), await created({ 'compression.type': 'zstd' }), []];
+  const jms = client();
+  const name = await created({ 'compression.type': 'zstd' });
+  const seen = [];
   const texts = range(3).map((n) => `${n}`.repeat(200_000));
   await Promise.all(texts.map((text) => jms.template.convertAndSend(name, text)));
   jms.listen(name, (text) => void seen.push(text));
@@ -56,7 +63,8 @@ test('a topic that the broker compresses with Zstandard is read where Node.js ha
 });
 
 test("a property may have the name of one of the transport's headers", async () => {
-  const [jms, name] = [client(), unique()];
+  const jms = client();
+  const name = unique();
   const properties = { contentType: 'a', kafka_replyTopic: 'b', jmskitEnvelope: 'c', looksBinary: 'binary:ff' };
   await jms.template.send(name, emptyMessage({ properties }));
   const [{ properties: received, replyTo, contentType }] = await takeFrom(jms, name, 1);
@@ -64,13 +72,15 @@ test("a property may have the name of one of the transport's headers", async () 
 });
 
 test('a forwarded message keeps its timestamp, and does not age its record', async () => {
-  const [jms, name] = [client(), await created({ 'message.timestamp.before.max.ms': '60000' })];
+  const jms = client();
+  const name = await created({ 'message.timestamp.before.max.ms': '60000' });
   await jms.template.send(name, textMessage('old', { timestamp: 1_000 }));
   expect(await takeFrom(jms, name, 1)).toMatchObject([{ timestamp: 1_000 }]);
 });
 
 test('only committed records are read, however often one producer aborts', async () => {
-  const [name, producer] = [await created(), bareProducer({ idempotent: true, transactionalId: unique() })];
+  const name = await created();
+  const producer = bareProducer({ idempotent: true, transactionalId: unique() });
   for (const text of ['aborted 1', 'kept 1', 'aborted 2', 'aborted 3', 'kept 2', 'open']) {
     const transaction = await producer.beginTransaction();
     await transaction.send({ messages: [{ topic: name, value: Buffer.from(text) }] });
@@ -83,7 +93,8 @@ test('only committed records are read, however often one producer aborts', async
 });
 
 test('of the messages in one batch, only the one that the topic refuses fails', async () => {
-  const [jms, name] = [client(), await created({ 'max.message.bytes': '5000' })];
+  const jms = client();
+  const name = await created({ 'max.message.bytes': '5000' });
   const sizes = [2_000, 2_001, 6_000, 2_002, 2_003];
   const results = await Promise.allSettled(sizes.map((size) => jms.template.convertAndSend(name, 'x'.repeat(size))));
   expect(results.filter(({ reason }) => reason)).toEqual([results[2]]);
@@ -92,7 +103,9 @@ test('of the messages in one batch, only the one that the topic refuses fails', 
 });
 
 test('a message that the topic refuses rolls its transaction back, and the input returns', async () => {
-  const [jms, input, output] = [client(), unique(), await created({ 'max.message.bytes': '5000' })];
+  const jms = client();
+  const input = unique();
+  const output = await created({ 'max.message.bytes': '5000' });
   await jms.template.convertAndSend(input, 'in');
   const relay = (size) =>
     jms.transaction(async () => {
@@ -109,7 +122,9 @@ test('a message that the topic refuses rolls its transaction back, and the input
 });
 
 test('records that retention deleted before they were read are reported, and the rest is read', async () => {
-  const [jms, name, seen] = [client(), unique(), []];
+  const jms = client();
+  const name = unique();
+  const seen = [];
   for (const n of range(5)) await jms.template.convertAndSend(name, n);
   await takeFrom(jms, name, 1);
   await bareAdmin().deleteRecords({ topics: [{ name, partitions: [{ partition: 0, offset: 3n }] }] });
@@ -120,7 +135,9 @@ test('records that retention deleted before they were read are reported, and the
 });
 
 test('so are those of a durable subscription that has read nothing yet', async () => {
-  const [jms, name, seen] = [client(), unique(), []];
+  const jms = client();
+  const name = unique();
+  const seen = [];
   const listener = jms.listen(topic(name), (n) => void seen.push(n), {
     subscription: unique(),
     shared: true,
@@ -136,7 +153,10 @@ test('so are those of a durable subscription that has read nothing yet', async (
 });
 
 test('a log that its broker finds damaged is reported once, and read when a leader can serve it', async () => {
-  const [jms, name, seen, CORRUPT_MESSAGE] = [client(), unique(), [], 2];
+  const jms = client();
+  const name = unique();
+  const seen = [];
+  const CORRUPT_MESSAGE = 2;
   await jms.template.convertAndSend(name, 'x');
   const damaged = { errorCode: 0, partitions: [{ partition: 0, errorCode: CORRUPT_MESSAGE }] };
   vi.spyOn(Link.prototype, 'fetch').mockResolvedValueOnce(damaged).mockResolvedValueOnce(damaged);
@@ -149,7 +169,8 @@ test('a log that its broker finds damaged is reported once, and read when a lead
 });
 
 test('a client goes on sending to a topic that is deleted and created again', async () => {
-  const [jms, name] = [client(), unique()];
+  const jms = client();
+  const name = unique();
   await jms.template.convertAndSend(name, 'before');
   const admin = closeLater(createAdmin({ url }));
   await admin.deleteQueue(name);
@@ -159,7 +180,8 @@ test('a client goes on sending to a topic that is deleted and created again', as
 });
 
 test('without autoCreate, a missing topic is named', async () => {
-  const [jms, name] = [client('autoCreate=false'), unique()];
+  const jms = client('autoCreate=false');
+  const name = unique();
   const missing = { code: 'NOT_FOUND', message: expect.stringContaining(name) };
   expect(await failureOf(jms.template.convertAndSend(name, 'x'))).toMatchObject({ ...missing, outcome: 'failed' });
   expect(await failureOf(jms.template.receive(topic(name)))).toMatchObject(missing);

@@ -13,7 +13,8 @@ const secureUrl = urlOf(targetName, ports, { secure: true });
 const client = (brokerUrl, options) => recordingClient({ ...reach(brokerUrl), ...options });
 
 async function echo(brokerUrl, options) {
-  const [{ template }, queue] = [client(brokerUrl, options), unique()];
+  const { template } = client(brokerUrl, options);
+  const queue = unique();
   await template.convertAndSend(queue, 'hello');
   return template.receiveAndConvert(queue, PATIENT);
 }
@@ -88,7 +89,9 @@ if (/^(amqp10|rabbitmq):/.test(url)) {
 if (!targetName.includes('rest')) {
   describe('without permission', () => {
     test('a send surely fails, and neither a listener nor the next send notices', async () => {
-      const [jms, queue, seen] = [client(url), unique(), []];
+      const jms = client(url);
+      const queue = unique();
+      const seen = [];
       jms.listen(queue, (text) => void seen.push(text));
       await jms.start();
       // Over STOMP, Artemis gives no reason.
@@ -103,7 +106,8 @@ if (!targetName.includes('rest')) {
     });
 
     test('a message stays on its queue while its dead-letter queue refuses it', async () => {
-      const [jms, queue] = [client(url), unique()];
+      const jms = client(url);
+      const queue = unique();
       jms.listen(queue, () => Promise.reject(new Error('no')), {
         retry: { maxAttempts: 1 },
         deadLetter: 'forbidden.dlq',

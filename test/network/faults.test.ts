@@ -17,18 +17,18 @@ const testConnected = traits.outlastsCuts ? () => undefined : test;
 const testWith = (feature, ...rest) => capabilities[feature] !== 'refused' && testConnected(...rest);
 
 test('a stream that is split inside frames and characters arrives whole', async () => {
-  const [{ template }, queue, text] = [
-    client((await proxyTo(url, { chunkSize: 3 })).url),
-    unique(),
-    '日本語🦆'.repeat(50),
-  ];
+  const { template } = client((await proxyTo(url, { chunkSize: 3 })).url);
+  const queue = unique();
+  const text = '日本語🦆'.repeat(50);
   await template.convertAndSend(queue, text, { properties: { text } });
   expect(await template.receive(queue, PATIENT)).toMatchObject({ body: { value: text }, properties: { text } });
 });
 
 test('5 MB of text, and of bytes with NULs, arrive whole in odd pieces', async () => {
-  const [{ template }, queue] = [client((await proxyTo(url, { chunkSize: 16_381 })).url), unique()];
-  const [text, bytes] = ['é日🦆'.repeat(560_000), randomBytes(5_000_000)];
+  const { template } = client((await proxyTo(url, { chunkSize: 16_381 })).url);
+  const queue = unique();
+  const text = 'é日🦆'.repeat(560_000);
+  const bytes = randomBytes(5_000_000);
   await template.send(queue, textMessage(text));
   await template.send(queue, bytesMessage(bytes));
   expect((await template.receive(queue, PATIENT)).body.value === text).toBe(true);
@@ -37,7 +37,8 @@ test('5 MB of text, and of bytes with NULs, arrive whole in odd pieces', async (
 
 for (const fault of ['timeout', 'cut'])
   testConnected(`a send whose confirmation is lost to a ${fault} has an unknown outcome`, async () => {
-    const [proxy, queue] = [await proxyTo(url), unique()];
+    const proxy = await proxyTo(url);
+    const queue = unique();
     const { template } = client(proxy.url, { reconnect: false });
     await template.convertAndSend(queue, 'first');
     proxy.dropsResponses = true;
@@ -74,7 +75,10 @@ test('close() ends although the broker never answers', async () => {
 testConnected(
   'a handler that outlives its connection acknowledges nothing, and the message comes back marked',
   async () => {
-    const [proxy, queue, finish, calls] = [await proxyTo(url), unique(), gate(), []];
+    const proxy = await proxyTo(url);
+    const queue = unique();
+    const finish = gate();
+    const calls = [];
     const jms = client(proxy.url);
     jms.listen(queue, async (text, { message, signal }) => {
       calls.push({ text, redelivered: message.redelivered, signal });
@@ -104,7 +108,9 @@ testWith(
   'temporaryDestinations',
   'a cut fails a request whose reply queue it ends, but neither a waiting receive nor the next request',
   async () => {
-    const [proxy, queue, asked] = [await proxyTo(url), unique(), gate()];
+    const proxy = await proxyTo(url);
+    const queue = unique();
+    const asked = gate();
     const server = client(url);
     server.listen(queue, (text) => (text === 'ignored' ? void asked.open() : text));
     await server.start();
@@ -122,7 +128,9 @@ testWith(
 );
 
 async function relayThroughProxy() {
-  const [proxy, input, output] = [await proxyTo(url), unique(), unique()];
+  const proxy = await proxyTo(url);
+  const input = unique();
+  const output = unique();
   await direct().convertAndSend(input, 'in');
   const connection = closeLater(await new ConnectionFactory(reach(proxy.url)).createConnection());
   const session = await connection.createSession({ transacted: true });
@@ -164,7 +172,8 @@ if (targetName !== 'rabbitmq')
   });
 
 testWith('transactions', 'a transaction that only sends is rolled back by a cut', async () => {
-  const [proxy, output] = [await proxyTo(url), unique()];
+  const proxy = await proxyTo(url);
+  const output = unique();
   const connection = closeLater(await new ConnectionFactory(reach(proxy.url)).createConnection());
   const session = await connection.createSession({ transacted: true });
   await session.createProducer(output).send(textMessage('out'));
@@ -175,7 +184,8 @@ testWith('transactions', 'a transaction that only sends is rolled back by a cut'
 });
 
 testWith('transactions', 'a cut within jms.transaction is a rollback, and the next transaction works', async () => {
-  const [proxy, output] = [await proxyTo(url), unique()];
+  const proxy = await proxyTo(url);
+  const output = unique();
   const jms = client(proxy.url);
   const failing = jms.transaction(async () => {
     await jms.template.convertAndSend(output, 'lost');
@@ -188,7 +198,10 @@ testWith('transactions', 'a cut within jms.transaction is a rollback, and the ne
 });
 
 testWith('transactedReceives', 'a transacted listener that is cut in mid-handler publishes once', async () => {
-  const [proxy, input, output, calls] = [await proxyTo(url), unique(), unique(), []];
+  const proxy = await proxyTo(url);
+  const input = unique();
+  const output = unique();
+  const calls = [];
   const jms = client(proxy.url);
   const relay = async (text) => {
     await jms.template.convertAndSend(output, `${text}${calls.push(text)}`);
@@ -207,7 +220,10 @@ testWith('transactedReceives', 'a transacted listener that is cut in mid-handler
 // RabbitMQ's alarm needs a broker to itself, so its own suite has this case. Artemis holds no STOMP sender back.
 if (/^classic|^artemis-amqp/.test(targetName)) {
   test('a full queue holds sends back, while a listener of the same client drains it', async () => {
-    const [jms, queue, seen, outcomes] = [client(url), unique('small'), [], []];
+    const jms = client(url);
+    const queue = unique('small');
+    const seen = [];
+    const outcomes = [];
     const options = { timeout: 2_000 };
     const send = (n) => jms.template.convertAndSend(queue, { n, padding: 'x'.repeat(2_000) }, options);
     while (outcomes.length < 5_000 && outcomes.every((outcome) => outcome === 'confirmed')) {

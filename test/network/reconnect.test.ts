@@ -26,7 +26,8 @@ async function goOffline(proxy, jms) {
 }
 
 test('sends wait while it is offline, and arrive in order; one that has failed never arrives', async () => {
-  const [proxy, queue] = [await proxyTo(url), unique()];
+  const proxy = await proxyTo(url);
+  const queue = unique();
   const jms = client(proxy.url, { reconnect: { ...QUICK, maxWaitingSends: 20 } });
   const send = (n, options) => jms.template.convertAndSend(queue, n, { groupId: 'g', ...options });
   await send(0);
@@ -49,7 +50,9 @@ test('sends wait while it is offline, and arrive in order; one that has failed n
 });
 
 test('a send whose confirmation is lost is repeated with its id, and stored once where the broker can', async () => {
-  const [proxy, queue, reader] = [await proxyTo(url), unique(), client()];
+  const proxy = await proxyTo(url);
+  const queue = unique();
+  const reader = client();
   const { template } = client(proxy.url);
   await template.convertAndSend(queue, 'first');
   proxy.dropsResponses = true;
@@ -68,7 +71,10 @@ test('a send whose confirmation is lost is repeated with its id, and stored once
 });
 
 test('a request on a fixed reply queue gets its reply after a cut', async () => {
-  const [proxy, queue, asked, answer] = [await proxyTo(url), unique(), gate(), gate()];
+  const proxy = await proxyTo(url);
+  const queue = unique();
+  const asked = gate();
+  const answer = gate();
   const server = client();
   server.listen(queue, (text) => (asked.open(), answer.opened.then(() => `${text}!`)));
   await server.start();
@@ -82,7 +88,11 @@ test('a request on a fixed reply queue gets its reply after a cut', async () => 
 });
 
 test('after 50 cuts at random moments, a listener has one consumer, and loses nothing', async () => {
-  const [proxy, queue, random, seen, hold] = [await proxyTo(url), unique(), seeded(5), [], gate()];
+  const proxy = await proxyTo(url);
+  const queue = unique();
+  const random = seeded(5);
+  const seen = [];
+  const hold = gate();
   const jms = client(mortal(proxy.url), { reconnect: { initialDelay: 1, maxDelay: 10 } });
   const container = jms.listen(queue, (n) => (seen.push(n), hold.opened), { prefetch: 1 });
   await jms.start();
@@ -113,7 +123,9 @@ test('health() finds a link that has gone silent, long before the heartbeat does
 
 if (!isRest) {
   test('a half-open link is found by heartbeat and replaced, and a send that it swallowed is repeated', async () => {
-    const [proxy, queue, seen] = [await proxyTo(url), unique(), []];
+    const proxy = await proxyTo(url);
+    const queue = unique();
+    const seen = [];
     const jms = client(`${proxy.url}?heartbeat=1000`);
     jms.listen(queue, (text) => void seen.push(text));
     await jms.start();
@@ -134,7 +146,9 @@ if (!targetName.startsWith('hornetq')) {
   if (targetName !== 'kafka')
     test('failover moves between hosts with TLS, the login and the listeners intact', async () => {
       const secureUrl = urlOf(targetName, ports, { secure: true });
-      const [first, second, seen] = [await proxyTo(secureUrl), await proxyTo(secureUrl), []];
+      const first = await proxyTo(secureUrl);
+      const second = await proxyTo(secureUrl);
+      const seen = [];
       // A REST consumer that is left behind on a host keeps a queue's next message until it times out.
       const source = isRest ? topic(unique()) : unique();
       const { tls } = await installCertificates();

@@ -17,7 +17,10 @@ afterAll(() => server?.dispose());
 const client = (options) => recordingClient({ ...reach(server.url(targetName), server.ports.http), ...options });
 
 test('both subscribers get each message of a topic, and one consumer each message of a queue', async () => {
-  const [news, orders, heard, taken] = [topic(unique()), queue(unique()), [[], []], []];
+  const news = topic(unique());
+  const orders = queue(unique());
+  const heard = [[], []];
+  const taken = [];
   for (const list of heard) {
     const jms = client();
     jms.listen(news, (n) => void list.push(n));
@@ -32,7 +35,8 @@ test('both subscribers get each message of a topic, and one consumer each messag
 if (targetName.startsWith('classic')) {
   describe('Classic', () => {
     test('refuses a delay, which it would ignore', async () => {
-      const [{ template }, name] = [client(), unique()];
+      const { template } = client();
+      const name = unique();
       expect(await failureOf(template.convertAndSend(name, 'x', { deliveryDelay: 60_000 }))).toMatchObject({
         code: 'UNSUPPORTED_FEATURE',
         message: expect.stringContaining('schedulerSupport'),
@@ -41,7 +45,8 @@ if (targetName.startsWith('classic')) {
     });
 
     test('can be browsed past its page size', async () => {
-      const [{ template }, name] = [client(), unique()];
+      const { template } = client();
+      const name = unique();
       await Promise.all(range(1_000).map((n) => template.convertAndSend(name, n)));
       expect((await collect(template.browse(name))).length).toBe(1_000);
     });
@@ -59,7 +64,9 @@ if (targetName.startsWith('classic')) {
 // HornetQ deletes no queue that has a consumer, and the REST suite has its own cases.
 if (/^(classic|artemis-(amqp|stomp)|rabbitmq|kafka)/.test(targetName)) {
   test('a listener whose queue is deleted goes on with the next of that name', async () => {
-    const [jms, name, seen] = [client(), unique(), []];
+    const jms = client();
+    const name = unique();
+    const seen = [];
     jms.listen(name, (text) => void seen.push(text));
     await jms.start();
     await server.deleteQueue(name);
@@ -73,7 +80,9 @@ if (/^(classic|artemis-(amqp|stomp)|rabbitmq|kafka)/.test(targetName)) {
 
 if (targetName === 'rabbitmq') {
   test('health is down while the queue of a listener is missing', async () => {
-    const [owner, name, seen] = [client(), unique(), []];
+    const owner = client();
+    const name = unique();
+    const seen = [];
     await owner.template.convertAndSend(name, 'before');
     const jms = recordingClient({ url: `${server.url()}?autoCreate=false` });
     jms.listen(name, (text) => void seen.push(text));
@@ -96,7 +105,10 @@ if (targetName === 'rabbitmq') {
     await set('consumer_timeout', 500);
     await set('channel_tick_interval', 200);
     onTestFinished(() => set('consumer_timeout', 1_800_000));
-    const [jms, slow, other, seen] = [client(), unique(), unique(), []];
+    const jms = client();
+    const slow = unique();
+    const other = unique();
+    const seen = [];
     jms.listen(slow, (text, { message, signal }) =>
       message.redelivered ? void seen.push(text) : once(signal, 'abort').then(() => undefined),
     );
@@ -115,13 +127,11 @@ if (targetName === 'rabbitmq') {
 test.each(inject('full') ? ['stop', 'kill'] : ['kill'])(
   'after a %s and a restart, every confirmed message is there, and the same client goes on',
   async (end) => {
-    const [jms, stored, live, news, seen] = [
-      client({ clientId: unique(), reconnect: { maxDelay: 250 } }),
-      unique(),
-      unique(),
-      topic(unique()),
-      [],
-    ];
+    const jms = client({ clientId: unique(), reconnect: { maxDelay: 250 } });
+    const stored = unique();
+    const live = unique();
+    const news = topic(unique());
+    const seen = [];
     await jms.template.convertAndSend(stored, 0);
     const subscriber = jms.listen(news, (text) => void seen.push(text), { subscription: 'audit' });
     await jms.start();

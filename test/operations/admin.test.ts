@@ -44,7 +44,8 @@ async function expectJust(jms, name, numbers) {
 
 describe('destinations', () => {
   testManaged('a queue is created, listed and deleted, whatever its name', async () => {
-    const [admin, name] = [administrator(), unique() + (isOn('kafka') ? '' : ` é/%2F:"'=&#x`)];
+    const admin = administrator();
+    const name = unique() + (isOn('kafka') ? '' : ` é/%2F:"'=&#x`);
     for (const given of [name, queue(name)]) await admin.createQueue(given);
     await until(() => admin.describeQueue(name)).toMatchObject({ name, messages: 0, consumers: 0 });
     expect(await admin.listQueues()).toContainEqual(expect.objectContaining({ name }));
@@ -53,7 +54,8 @@ describe('destinations', () => {
   });
 
   testManaged('a queue that does not exist is named, and not created', async () => {
-    const [admin, name] = [administrator(), unique()];
+    const admin = administrator();
+    const name = unique();
     await admin.listTopics();
     for (const call of [
       'deleteQueue',
@@ -95,7 +97,8 @@ describe('destinations', () => {
   });
 
   testManaged('a topic is created, and deleted with its subscriptions', async () => {
-    const [admin, news] = [administrator(), topic(unique())];
+    const admin = administrator();
+    const news = topic(unique());
     for (const given of [news, news.name]) await admin.createTopic(given);
     await (
       await (await openSession({}, { clientId: unique() })).createConsumer(news, { subscription: 'audit' })
@@ -106,7 +109,9 @@ describe('destinations', () => {
   });
 
   testWatched('subscriptions are listed, and dropped one by one', async () => {
-    const [admin, news, clientId] = [administrator(), topic(unique()), `client${randomInt(1e9)}`];
+    const admin = administrator();
+    const news = topic(unique());
+    const clientId = `client${randomInt(1e9)}`;
     await admin.createTopic(news);
     const session = await openSession({}, { clientId });
     for (const subscription of ['audit', 'billing'])
@@ -159,7 +164,10 @@ describe('messages', () => {
 
   if (isManaged) {
     test('deep in a queue are found, or the call says that it cannot see them', async () => {
-      const [admin, jms, name, target] = [administrator(), client(), unique(), unique()];
+      const admin = administrator();
+      const jms = client();
+      const name = unique();
+      const target = unique();
       await Promise.all(
         range(700).map((n) => jms.template.convertAndSend(name, n, { properties: { last: n >= 690 ? 'yes' : 'no' } })),
       );
@@ -181,7 +189,8 @@ describe('messages', () => {
   });
 
   test('are moved by selector to a new queue, whole and in order', async () => {
-    const [{ admin, jms, name }, target] = [await filled(), unique()];
+    const { admin, jms, name } = await filled();
+    const target = unique();
     expect(await admin.moveMessages(name, target, RED_SOMEHOW)).toBe(2);
     const moved = [1, 3].map((n) => ({
       body: { value: `${n}` },
@@ -239,7 +248,8 @@ describe('messages', () => {
       isCore || isOn('memory'),
       `go where ${set}() says at ${act}(), and are replayed from there`,
       async () => {
-        const [{ admin, jms, name }, target] = [await filled(), unique()];
+        const { admin, jms, name } = await filled();
+        const target = unique();
         await admin[set](name, target);
         expect(await admin[act](name, RED)).toBe(2);
         await expectJust(jms, name, [0, 2]);
@@ -267,7 +277,9 @@ describe('messages', () => {
 
   if (isOn('rabbitmq', 'classic', 'memory')) {
     test("that expire are replayed from the broker's own queue, without their expiry", async () => {
-      const [admin, jms, name] = [administrator(), client(), unique()];
+      const admin = administrator();
+      const jms = client();
+      const name = unique();
       const target = isOn('classic') ? 'ActiveMQ.DLQ' : unique();
       await admin.createQueue(name);
       if (!isOn('classic')) await admin[isOn('memory') ? 'setExpiryAddress' : 'setDeadLetterAddress'](name, target);
@@ -295,7 +307,8 @@ describe('messages', () => {
 
 describe("a listener's dead letters", () => {
   async function deadLettered(destination, count, options) {
-    const [jms, state] = [client({ clientId: unique() }), { isBroken: true, seen: [] }];
+    const jms = client({ clientId: unique() });
+    const state = { isBroken: true, seen: [] };
     const handler = (n, { message }) => {
       if (state.isBroken) throw new Error('out of stamps');
       state.seen.push([n, message.properties]);
@@ -333,7 +346,8 @@ describe("a listener's dead letters", () => {
 
   if (!isOn('rest')) {
     test('from a topic, or from nowhere, stay unless it is said where they go', async () => {
-      const [news, elsewhere] = [topic(unique()), unique()];
+      const news = topic(unique());
+      const elsewhere = unique();
       const { admin, jms, state, dlq } = await deadLettered(news, 1, { subscription: 'audit' });
       state.isBroken = false;
       await jms.template.convertAndSend(dlq, 7);
@@ -353,11 +367,9 @@ describe("a listener's dead letters", () => {
 });
 
 testWatched('a connection is listed and closed', async () => {
-  const [admin, localAddress, clientId] = [
-    administrator(),
-    `127.0.${randomInt(10, 250)}.${randomInt(10, 250)}`,
-    unique(),
-  ];
+  const admin = administrator();
+  const localAddress = `127.0.${randomInt(10, 250)}.${randomInt(10, 250)}`;
+  const clientId = unique();
   await admin.listConnections();
   const victim = await connect(isOn('memory') ? { clientId } : { localAddress });
   const find = async () =>
@@ -371,7 +383,9 @@ testWatched('a connection is listed and closed', async () => {
 });
 
 testWatched('notifications tell of a new consumer, and end when the administrator closes', async () => {
-  const [admin, name, seen] = [administrator(), unique(), []];
+  const admin = administrator();
+  const name = unique();
+  const seen = [];
   const notifications = await admin.notifications();
   const reading = (async () => {
     for await (const { type, details } of notifications)
@@ -387,7 +401,11 @@ testWatched('notifications tell of a new consumer, and end when the administrato
 });
 
 testOrRefusal(isCore, 'raw calls reach diverts, roles and prepared transactions, side by side', async () => {
-  const [admin, jms, divert, from, to] = [administrator(), client(), unique(), unique(), unique()];
+  const admin = administrator();
+  const jms = client();
+  const divert = unique();
+  const from = unique();
+  const to = unique();
   const [server, prefix] = isOn('hornetq') ? ['core.server', 'jms.queue.'] : ['broker', ''];
   const [version, prepared, roles] = await Promise.all([
     admin.readAttribute(server, 'version'),
@@ -414,7 +432,9 @@ testOrRefusal(isCore, 'raw calls reach diverts, roles and prepared transactions,
 
 if (isCore) {
   test('the reply to a call that was given up reaches no later call', async () => {
-    const [admin, server, abort] = [administrator(), isOn('hornetq') ? 'core.server' : 'broker', new AbortController()];
+    const admin = administrator();
+    const server = isOn('hornetq') ? 'core.server' : 'broker';
+    const abort = new AbortController();
     const version = await admin.readAttribute(server, 'version');
     const abandoned = admin.readAttribute(server, 'queueNames', { signal: abort.signal });
     setImmediate(() => abort.abort());

@@ -20,8 +20,11 @@ const letter = (n) => {
 };
 
 async function carry(from, to, guarantee) {
-  const [name, sent, forwarded] = [unique(), range(12).map(letter), []];
-  const [source, sink] = [recordingClient(from), recordingClient(to)];
+  const name = unique();
+  const sent = range(12).map(letter);
+  const forwarded = [];
+  const source = recordingClient(from);
+  const sink = recordingClient(to);
   for (const message of sent) await source.template.send(name, message);
   const bridge = createBridge({
     source: { ...from, destination: name },
@@ -57,7 +60,8 @@ testOrRefusal(
 
 if (!targetName.startsWith('memory')) {
   test('a name that the target cannot use dead-letters nothing', async () => {
-    const [other, interruptions] = [embedded(), []];
+    const other = embedded();
+    const interruptions = [];
     const { template } = recordingClient(other);
     await template.convertAndSend('mail', 'x');
     const destination = `${unique()}.*.${'x'.repeat(300)}`;
@@ -71,7 +75,9 @@ if (!targetName.startsWith('memory')) {
 }
 
 test('what the transform refuses is dead-lettered on the source, and the rest goes on', async () => {
-  const [jms, name, other] = [client(), unique(), embedded()];
+  const jms = client();
+  const name = unique();
+  const other = embedded();
   for (const text of ['bad', 'good']) await jms.template.convertAndSend(name, text);
   const transform = (message) => (message.body.value === 'bad' ? Promise.reject(new Error('no stamp')) : message);
   await using bridge = createBridge({

@@ -23,7 +23,8 @@ async function newQueue() {
 }
 
 test('send, browse, move, receive and purge', async () => {
-  const [name, target] = [await newQueue(), unique()];
+  const name = await newQueue();
+  const target = unique();
   const input = range(5).map((n) => `{"n":${n}}\n`);
   expect(await cli(['send', name, '-p', 'source=test'], { input })).toEqual({
     ...DONE,
@@ -75,7 +76,8 @@ test('queues lists them, where there is management', async () => {
 if (!isOn('memory', 'rest')) {
   /** More than a pipe holds. */
   async function backlog() {
-    const [{ template }, name] = [client(), unique()];
+    const { template } = client();
+    const name = unique();
     await Promise.all(range(60).map((n) => template.convertAndSend(name, `${n} `.padEnd(20_000, 'x'))));
     return name;
   }

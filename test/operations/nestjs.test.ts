@@ -8,7 +8,10 @@ import { BRIEF, bodies, unique } from '../support/clients.js';
 import { injecting, listens, moduleOf, startApplication } from '../support/nest.js';
 
 test('a Nest application listens, and drains its handlers before its providers are destroyed', async () => {
-  const [input, output, began, steps] = [unique(), unique(), gate(), []];
+  const input = unique();
+  const output = unique();
+  const began = gate();
+  const steps = [];
   class Database {
     onModuleDestroy = () => steps.push('database closed');
   }

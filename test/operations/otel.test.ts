@@ -7,7 +7,9 @@ import { unique } from '../support/clients.js';
 import { startTelemetry } from '../support/telemetry.js';
 
 test('a trace and its baggage cross the broker', async () => {
-  const [{ spans }, middleware, tenants] = [startTelemetry(), [otel()], []];
+  const { spans } = startTelemetry();
+  const middleware = [otel()];
+  const tenants = [];
   const handler = () => void tenants.push(propagation.getActiveBaggage().getEntry('tenant').value);
   const { name } = await listening(handler, {}, unique(), { middleware });
   const withTenant = propagation.setBaggage(

@@ -7,7 +7,8 @@ import { createInbox, createRelay } from '../../src/outbox/index.js';
 const { role, url, queue, connectionString, schema } = JSON.parse(process.argv[2]);
 const record = (event) => process.stdout.write(`${JSON.stringify(event)}\n`);
 const log = (line) => process.env.JMSKIT_BROKER_LOG && console.error(line);
-const [database, logger] = [new pg.Pool({ connectionString }), { warn: log, error: log }];
+const database = new pg.Pool({ connectionString });
+const logger = { warn: log, error: log };
 
 const ROLES = {
   async relay() {

@@ -32,7 +32,8 @@ async function transactOn(pool, work) {
   }
 }
 
-const [embedded, pool] = [new PGlite(), newPool()];
+const embedded = new PGlite();
+const pool = newPool();
 afterAll(() => Promise.all([embedded.close(), pool.end()]));
 
 const DATABASES = {
@@ -70,9 +71,12 @@ const failing = (code) => Promise.reject(new SendError('failed', new JmsError(co
 
 /** Tables and a broker for one test. The schema's name shows that it stays a name. */
 async function setUp({ database, transact }) {
-  const [schema, broker, name] = [`a "b"; é ${randomUUID()}`, randomUUID(), unique()];
+  const schema = `a "b"; é ${randomUUID()}`;
+  const broker = randomUUID();
+  const name = unique();
   await migrate(database, { schema });
-  const [outbox, jms] = [createOutbox({ schema }), recordingClient({ url: `memory://${broker}` })];
+  const outbox = createOutbox({ schema });
+  const jms = recordingClient({ url: `memory://${broker}` });
   const table = (suffix) => `"${schema.replaceAll('"', '""')}".${suffix}`;
   return {
     ...{ schema, outbox, jms, name, table },
@@ -149,7 +153,8 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, given) => {
         fc.tuple(fc.record({ k: value, bytes: fc.uint8Array() }), headers).map((each) => mapMessage(...each)),
       );
       const check = async (each) => {
-        const [name, stamped] = [unique("é'"), { ...each, messageId: 'id', timestamp: 1 }];
+        const name = unique("é'");
+        const stamped = { ...each, messageId: 'id', timestamp: 1 };
         await jms.template.send(name, stamped);
         await transact((db) => outbox.send(db, name, stamped));
         const [direct, relayed] = await take((options) => jms.template.receive(name, options), 2);
@@ -161,7 +166,8 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, given) => {
     test('validates, and runs middleware, when the message is stored', async () => {
       const { schema, jms, name, startRelay, count } = await setUp(given);
       const stamp = { send: ({ message }, next) => next({ ...message, type: 'stamped' }) };
-      const [outbox, numbers] = [createOutbox({ schema, middleware: [stamp] }), queue(name, { schema: z.number() })];
+      const outbox = createOutbox({ schema, middleware: [stamp] });
+      const numbers = queue(name, { schema: z.number() });
       await transact(async (db) => {
         expect(await failureOf(outbox.convertAndSend(db, numbers, { n: 1 }))).toMatchObject({
           code: 'VALIDATION_FAILED',
@@ -214,7 +220,8 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, given) => {
       'holds a group of %i behind a refused message until it is parked, and no other',
       async (length) => {
         const { store, startRelay, received, name } = await setUp(given);
-        const [group, lastTry] = [range(length).map((n) => `a${n}`), gate()];
+        const group = range(length).map((n) => `a${n}`);
+        const lastTry = gate();
         await store([...group, 'b0'], byFirstLetter);
         let isRefusing = true;
         const refuse = async (text) => {
@@ -274,7 +281,8 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, given) => {
     });
 
     test('parks nothing for a queue that is full, and serves the others meanwhile', async () => {
-      const [{ store, startRelay, received }, full] = [await setUp(given), unique()];
+      const { store, startRelay, received } = await setUp(given);
+      const full = unique();
       await store(['waits'], undefined, full);
       let isFull = true;
       const relay = await startRelay(
@@ -290,7 +298,8 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, given) => {
 
     test('keeps its lanes while the broker is slow, and loses them when it has lost the database', async () => {
       const { store, startRelay, received } = await setUp(given);
-      const [sent, stuck] = [[], gate()];
+      const sent = [];
+      const stuck = gate();
       await store(['a0', 'a1'], byFirstLetter);
       let isCutOff = false;
       const flaky = { query: (...query) => (isCutOff ? Promise.reject(NO) : database.query(...query)) };
@@ -367,7 +376,8 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, given) => {
       ['rolls back', (db) => db.query('ROLLBACK'), 'TRANSACTION_ROLLED_BACK'],
       ['is aborted', (_db, abort) => abort.abort(), 'ABORTED'],
     ])('records nothing for a handler that %s', async (_what, spoil, code) => {
-      const [{ inbox, book, booked }, abort] = [await withLedger(), new AbortController()];
+      const { inbox, book, booked } = await withLedger();
+      const abort = new AbortController();
       const spoiled = inbox.once('h', { ...delivery('m'), signal: abort.signal }, (db) =>
         book(db, 1).then(() => spoil(db, abort)),
       );
@@ -441,10 +451,8 @@ test.each([
 
 describe.runIf(connectionString)('on a server', () => {
   test.each(['read committed', 'serializable'])('six connections migrate at once, at the level %s', async (level) => {
-    const [own, schema] = [
-      newPool({ options: `-c default_transaction_isolation=${level.replace(' ', '\\ ')}` }),
-      randomUUID(),
-    ];
+    const own = newPool({ options: `-c default_transaction_isolation=${level.replace(' ', '\\ ')}` });
+    const schema = randomUUID();
     onTestFinished(() => own.end());
     await Promise.all(range(6).map(() => migrate(own, { schema })));
     expect((await own.query(`SELECT * FROM "${schema}".jmskit_versions`)).rows).toEqual([
@@ -457,10 +465,8 @@ describe.runIf(connectionString)('on a server', () => {
   });
 
   test('a row that is committed after a later one is not passed over', async () => {
-    const [{ outbox, name, store, startRelay, received }, { transact }] = [
-      await setUp(DATABASES.PostgreSQL),
-      DATABASES.PostgreSQL,
-    ];
+    const { outbox, name, store, startRelay, received } = await setUp(DATABASES.PostgreSQL);
+    const { transact } = DATABASES.PostgreSQL;
     await startRelay();
     await transact(async (db) => {
       await outbox.convertAndSend(db, name, 'slow');
@@ -480,7 +486,8 @@ describe.runIf(connectionString)('on a server', () => {
         own.options.application_name,
       ]);
     await until(async () => (await ours('pid', "query LIKE 'LISTEN%'")).rowCount).toBe(1);
-    const [inbox, context] = [createInbox({ database: own, schema }), { message: { messageId: 'm' } }];
+    const inbox = createInbox({ database: own, schema });
+    const context = { message: { messageId: 'm' } };
     await failureOf(inbox.once('h', context, () => ours('pg_terminate_backend(pid)').then(() => setTimeout(100))));
     await until(() => relay.events.interrupted[0]).toMatchObject({ side: 'database' });
     await store(['x']);

@@ -10,8 +10,11 @@ import { range } from '../support/async.js';
 import { unique } from '../support/clients.js';
 import { seeded } from '../support/random.js';
 
-const [connectionString, seed] = [inject('databaseUrl'), Number(process.env.JMSKIT_SEED ?? 1)];
-const [TRANSFERS, ACCOUNTS, OPENING] = [5_000, 40, 10_000_000];
+const connectionString = inject('databaseUrl');
+const seed = Number(process.env.JMSKIT_SEED ?? 1);
+const TRANSFERS = 5_000;
+const ACCOUNTS = 40;
+const OPENING = 10_000_000;
 const KILLS = ['relay', 'relay', 'relay', 'consumer', 'consumer', 'broker'];
 
 const targets = (inject('full') ? ['artemis-amqp', 'kafka', 'rabbitmq', 'classic-stomp'] : ['artemis-amqp']).filter(
@@ -24,8 +27,12 @@ test.skipIf(targets.length === 0).each(targets.length > 0 ? targets : ['a broker
   `${TRANSFERS} transfers over %s balance to the cent, under the kills of seed ${seed}`,
   { timeout: 600_000 },
   async (target) => {
-    const [random, schema, queue, history] = [seeded(seed), `bank_${target.replace('-', '_')}`, unique(), []];
-    const [server, pool] = [await BrokerServer.start(TARGETS[target].server), new pg.Pool({ connectionString })];
+    const random = seeded(seed);
+    const schema = `bank_${target.replace('-', '_')}`;
+    const queue = unique();
+    const history = [];
+    const server = await BrokerServer.start(TARGETS[target].server);
+    const pool = new pg.Pool({ connectionString });
     onTestFinished(() => Promise.all([server.dispose(), pool.end()]));
     await migrate(pool, { schema });
     await pool.query(`
@@ -73,7 +80,8 @@ test.skipIf(targets.length === 0).each(targets.length > 0 ? targets : ['a broker
       await transferUpTo(at - 300);
       // So that each kill meets messages on their way.
       await eventually(() => countOf('credits')).toBeGreaterThan(at * 0.9 - 500);
-      const [transferring, which] = [transferUpTo(at), random.below(2)];
+      const transferring = transferUpTo(at);
+      const which = random.below(2);
       await setTimeout(20 + random.below(80));
       if (victim === 'broker') await server.kill().then(() => server.restart());
       else {

@@ -5,8 +5,12 @@ import { proxyTo } from '../support/proxy.js';
 import { url } from '../support/target.js';
 
 test('gathered acknowledgements neither wait for a slow neighbour nor cover it', async () => {
-  const [proxy, name, handled, slow] = [await proxyTo(url), unique(), [], ['3', '40']];
-  const [jms, { template }] = [recordingClient({ url: proxy.url }), recordingClient({ url })];
+  const proxy = await proxyTo(url);
+  const name = unique();
+  const handled = [];
+  const slow = ['3', '40'];
+  const jms = recordingClient({ url: proxy.url });
+  const { template } = recordingClient({ url });
   await Promise.all(range(100).map((n) => template.convertAndSend(name, String(n))));
   const handler = async (n, { signal }) => {
     if (slow.includes(n)) await new Promise((resolve) => signal.addEventListener('abort', resolve));
@@ -30,7 +34,8 @@ test('a consumer that stops fetching ahead just after a commit leaves a quorum q
   const jms = recordingClient({ url: `${url}?queueType=quorum` });
   await jms.start();
   const runs = range(12).map(async () => {
-    const [name, seen] = [unique(), []];
+    const name = unique();
+    const seen = [];
     await Promise.all(range(16).map((n) => jms.template.convertAndSend(name, n, { groupId: 'one' })));
     const handler = (n) => void (seen.push(n) === 2 && container.setConcurrency(2));
     const container = jms.listen(name, handler, { transacted: true });

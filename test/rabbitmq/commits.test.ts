@@ -11,7 +11,9 @@ const CAPPED = { 'x-queue-type': 'classic', 'x-max-priority': 9, 'x-max-length':
 
 /** Relays a message to `output`, and cuts the connection once the broker has published it. Returns what is left of the input. */
 async function cutAfterSendsCommit(name, output, options, sendOptions) {
-  const [proxy, { template }, input] = [await proxyTo(url), client(), unique()];
+  const proxy = await proxyTo(url);
+  const { template } = client();
+  const input = unique();
   await template.convertAndSend(input, 'in');
   const transport = rabbitmq({ host: '127.0.0.1', port: proxy.port, ...options });
   const connection = closeLater(await new ConnectionFactory({ transport }).createConnection());
@@ -39,7 +41,8 @@ test.each([
 });
 
 test('the input is not acknowledged before the subscribers of a topic have the output', async () => {
-  const [bare, name] = [await bareChannel(), unique()];
+  const bare = await bareChannel();
+  const name = unique();
   await bare.assertQueue(name, { arguments: { 'x-queue-type': 'quorum' } });
   await bare.bindQueue(name, 'amq.topic', name);
   const receiveInput = await cutAfterSendsCommit(name, topic(name));
@@ -54,7 +57,9 @@ test('a commit to a classic queue that the options describe is whole', async () 
 });
 
 test('the input stays when a full queue refuses the sends that go first', async () => {
-  const [jms, input, output] = [client(), unique(), unique()];
+  const jms = client();
+  const input = unique();
+  const output = unique();
   await (await bareChannel()).assertQueue(output, { arguments: { 'x-max-length': 0, 'x-overflow': 'reject-publish' } });
   await jms.template.convertAndSend(input, 'in');
   const relay = async () => jms.template.convertAndSend(output, await jms.template.receiveAndConvert(input, PATIENT));

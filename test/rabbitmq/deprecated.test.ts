@@ -8,8 +8,12 @@ import { recordingClient, unique } from '../support/clients.js';
 import { serve } from '../support/proxy.js';
 import { ports } from '../support/target.js';
 
-const [METHOD_FRAME, QUEUE_DECLARE, BASIC_QOS] = [1, 0x32_000a, 0x3c_000a];
-const [PASSIVE, DURABLE, EXCLUSIVE] = [1, 2, 4];
+const METHOD_FRAME = 1;
+const QUEUE_DECLARE = 0x32_000a;
+const BASIC_QOS = 0x3c_000a;
+const PASSIVE = 1;
+const DURABLE = 2;
+const EXCLUSIVE = 4;
 
 /** The arguments of each method frame that a client has sent, after the protocol's header. */
 function* methodsIn(stream) {
@@ -28,7 +32,9 @@ test.each(['classic', 'quorum'])('with %s queues, nothing is asked for that Rabb
     client.pipe(keep(net.connect({ port: ports.amqp, host: '127.0.0.1', noDelay: true }))).pipe(client);
   }, 'rabbitmq');
   const jms = recordingClient({ url: `${tap.url}?queueType=${queueType}`, clientId: unique() });
-  const [news, service, heard] = [topic(unique()), unique(), []];
+  const news = topic(unique());
+  const service = unique();
+  const heard = [];
   for (const options of [{}, { subscription: 'a' }, { subscription: 'b', shared: true }]) {
     jms.listen(news, (text) => void heard.push(text), options);
   }

@@ -13,7 +13,9 @@ const CONNECTION_TUNE = 0x0a_001e;
 
 describe("another client's message", () => {
   test('is dead-lettered with what JMS has no form for', async () => {
-    const [jms, bare, name] = [client(), await bareChannel(), unique()];
+    const jms = client();
+    const bare = await bareChannel();
+    const name = unique();
     jms.listen(name, () => Promise.reject(new Error('no')), { retry: { maxAttempts: 1 } });
     await jms.start();
     const headers = {
@@ -38,7 +40,9 @@ describe("another client's message", () => {
   });
 
   test('with a priority is dead-lettered where priorities are refused', async () => {
-    const [jms, bare, name] = [client({ priorities: false }), await bareChannel(), unique()];
+    const jms = client({ priorities: false });
+    const bare = await bareChannel();
+    const name = unique();
     jms.listen(name, () => Promise.reject(new Error('no')), { retry: { maxAttempts: 1 } });
     await jms.start();
     bare.sendToQueue(name, Buffer.from('x'), { priority: 0 });
@@ -46,7 +50,8 @@ describe("another client's message", () => {
   });
 
   test('that is labelled as text and is not UTF-8 stays bytes', async () => {
-    const [bare, name] = [await bareChannel(), unique()];
+    const bare = await bareChannel();
+    const name = unique();
     await bare.assertQueue(name);
     bare.sendToQueue(name, Buffer.of(0xe9), { contentType: 'text/plain' });
     expect((await client().template.receive(name, PATIENT)).body).toEqual({
@@ -61,7 +66,8 @@ test.each([
   ['70 kB of properties', { properties: { big: 'x'.repeat(70_000) } }, '64 KiB'],
   ['a property that routes', { properties: { CC: 'other' } }, "'CC'"],
 ])('%s is refused, and the next send works', async (_what, options, text) => {
-  const [{ template }, name] = [client(), unique()];
+  const { template } = client();
+  const name = unique();
   expect(await failureOf(template.convertAndSend(name, 'x', options))).toMatchObject({
     code: 'INVALID_ARGUMENT',
     message: expect.stringContaining(text),
@@ -79,7 +85,9 @@ test("properties that exceed the broker's frame_max are refused, and the connect
     });
     client.pipe(broker).pipe(client);
   }, 'rabbitmq');
-  const [jms, name, body] = [recordingClient({ url: tap.url }), unique(), 'x'.repeat(20_000)];
+  const jms = recordingClient({ url: tap.url });
+  const name = unique();
+  const body = 'x'.repeat(20_000);
   const send = (size) =>
     jms.template.convertAndSend(name, body, { properties: { big: 'x'.repeat(size) }, timeout: 5_000 });
   expect(await failureOf(send(8_192))).toMatchObject({
@@ -92,12 +100,15 @@ test("properties that exceed the broker's frame_max are refused, and the connect
 });
 
 test('a refusal while sends still wait for the socket does not cost the connection', async () => {
-  const [jms, news, name] = [client(), topic(unique()), unique()];
+  const jms = client();
+  const news = topic(unique());
+  const name = unique();
   const internal = topic(exchange('amq.rabbitmq.trace'));
   await jms.template.convertAndSend(internal, 'x').catch(() => undefined);
   await Promise.all([news, name].map((destination) => jms.template.convertAndSend(destination, 'first')));
 
-  const [refused, bulk] = [failureOf(jms.template.convertAndSend(internal, 'x')), new Uint8Array(1_000_000)];
+  const refused = failureOf(jms.template.convertAndSend(internal, 'x'));
+  const bulk = new Uint8Array(1_000_000);
   const behind = Promise.allSettled(range(30).map(() => jms.template.convertAndSend(news, bulk)));
   expect(await refused).toMatchObject({ code: 'NOT_AUTHORIZED' });
   await jms.template.convertAndSend(name, 'next');
@@ -106,7 +117,9 @@ test('a refusal while sends still wait for the socket does not cost the connecti
 });
 
 test('a return is not taken for that of a message to a topic with the same name and id', async () => {
-  const [{ template }, bare, name] = [client({ autoCreate: false }), await bareChannel(), unique()];
+  const { template } = client({ autoCreate: false });
+  const bare = await bareChannel();
+  const name = unique();
   await bare.assertQueue(name);
   // A subscriber that writes to disk keeps the topic's confirms behind the return.
   const subscriber = await bare.assertQueue(unique(), { arguments: { 'x-queue-type': 'quorum' } });
@@ -122,7 +135,9 @@ test('a return is not taken for that of a message to a topic with the same name 
 });
 
 test('a quorum queue counts deliveries', async () => {
-  const [{ template }, name, counts] = [client({ queueType: 'quorum' }), unique(), []];
+  const { template } = client({ queueType: 'quorum' });
+  const name = unique();
+  const counts = [];
   await template.convertAndSend(name, 'x');
   const look = async (session) => (await session.createConsumer(name)).receive(PATIENT);
   while (counts.length < 3) counts.push((await template.execute(look, { acknowledge: 'client' })).deliveryCount);
@@ -131,7 +146,10 @@ test('a quorum queue counts deliveries', async () => {
 
 describe('a delayed message', () => {
   test('reaches a subscription under its topic, behind any number that nobody hears', async () => {
-    const [jms, news, unheard, seen] = [client(), topic(unique()), topic(unique()), []];
+    const jms = client();
+    const news = topic(unique());
+    const unheard = topic(unique());
+    const seen = [];
     jms.listen(news, (_text, { message }) => void seen.push(message));
     await jms.start();
     await Promise.all(range(100).map((n) => jms.template.convertAndSend(unheard, n, { deliveryDelay: 300 })));
@@ -140,14 +158,17 @@ describe('a delayed message', () => {
   });
 
   test('can be delayed again', async () => {
-    const [{ template }, name] = [client(), unique()];
+    const { template } = client();
+    const name = unique();
     await template.convertAndSend(name, 'x', { deliveryDelay: 300 });
     await template.send(name, await template.receive(name, PATIENT), { deliveryDelay: 300 });
     expect(await template.receiveAndConvert(name, PATIENT)).toBe('x');
   });
 
   test('that expires while it waits is not delivered', async () => {
-    const [{ template }, bare, name] = [client(), await bareChannel(), unique()];
+    const { template } = client();
+    const bare = await bareChannel();
+    const name = unique();
     await template.convertAndSend(name, 'stale', { deliveryDelay: 1_000, timeToLive: 100 });
     await until(async () => (await bare.checkQueue(name)).messageCount).toBe(1);
     expect(await template.receive(name, BRIEF)).toBeUndefined();
@@ -163,7 +184,11 @@ describe('a delayed message', () => {
 test('an alarm stops sends but not acknowledgements, and a delayed message outlasts a crash', async () => {
   const server = await BrokerServer.start('rabbitmq');
   onTestFinished(() => server.dispose());
-  const [jms, name, other, later, seen] = [recordingClient({ url: server.url() }), unique(), unique(), unique(), []];
+  const jms = recordingClient({ url: server.url() });
+  const name = unique();
+  const other = unique();
+  const later = unique();
+  const seen = [];
   for (const n of range(30)) await jms.template.convertAndSend(name, n);
   const outcome = (text) =>
     jms.template.convertAndSend(other, text, { timeout: 1_000 }).catch((error) => error.outcome);

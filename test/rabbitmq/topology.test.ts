@@ -13,7 +13,8 @@ const NOT_SENT = { code: 'NOT_FOUND', outcome: 'failed' };
 
 describe('queues', () => {
   test('with autoCreate off, a missing queue fails a send and a receive, and a topic without subscribers does not', async () => {
-    const [{ template }, name] = [recordingClient({ url: `${url}?autoCreate=false` }), unique()];
+    const { template } = recordingClient({ url: `${url}?autoCreate=false` });
+    const name = unique();
     expect(await failureOf(template.convertAndSend(name, 'x'))).toMatchObject(NOT_SENT);
     expect(await failureOf(template.convertAndSend(name, 'x', { deliveryDelay: 500 }))).toMatchObject(NOT_SENT);
     await expect(template.receive(name, BRIEF)).rejects.toMatchObject({ code: 'NOT_FOUND' });
@@ -23,7 +24,9 @@ describe('queues', () => {
   test.each([true, false])(
     'a queue that is deleted under a sender loses no confirmed message (autoCreate: %s)',
     async (autoCreate) => {
-      const [{ template }, bare, name] = [client({ autoCreate }), await bareChannel(), unique()];
+      const { template } = client({ autoCreate });
+      const bare = await bareChannel();
+      const name = unique();
       await bare.assertQueue(name);
       await template.convertAndSend(name, 'old');
       await bare.deleteQueue(name);
@@ -36,7 +39,9 @@ describe('queues', () => {
   );
 
   test('a transaction checks its queue first, since the broker would tell only after the commit', async () => {
-    const [{ template }, bare, name] = [client({ autoCreate: false }), await bareChannel(), unique()];
+    const { template } = client({ autoCreate: false });
+    const bare = await bareChannel();
+    const name = unique();
     const send = () =>
       template.execute((session) => session.createProducer(name).send(textMessage('x')), { transacted: true });
     await bare.assertQueue(name);
@@ -46,7 +51,8 @@ describe('queues', () => {
   });
 
   test('an existing queue is used as it is, and one that is full refuses', async () => {
-    const [bare, name] = [await bareChannel(), unique()];
+    const bare = await bareChannel();
+    const name = unique();
     await bare.assertQueue(name, { maxLength: 1, overflow: 'reject-publish' });
     const { template } = client({ queues: { [name]: { type: 'quorum' } } });
     await template.convertAndSend(name, 'kept');
@@ -71,7 +77,8 @@ describe('queues', () => {
     const [first, second, third] = range(3).map(() => client({ queueType: 'quorum' }));
     await Promise.all([first, second, third].map((jms) => jms.start()));
     for (const lag of range(20)) {
-      const [name, later] = [unique(), new Promise((resolve) => setTimeout(resolve, lag))];
+      const name = unique();
+      const later = new Promise((resolve) => setTimeout(resolve, lag));
       const [received] = await Promise.all([
         later.then(() => second.template.receiveAndConvert(name, PATIENT)),
         later.then(() => third.template.convertAndSend(name, 'x')),
@@ -82,7 +89,9 @@ describe('queues', () => {
   });
 
   test('a listener whose queue is deleted is told, and goes on', async () => {
-    const [jms, name, seen] = [client(), unique(), []];
+    const jms = client();
+    const name = unique();
+    const seen = [];
     jms.listen(name, (text) => void seen.push(text));
     await jms.start();
     await (await bareChannel()).deleteQueue(name);
@@ -92,8 +101,10 @@ describe('queues', () => {
   });
 
   test('a fixed reply queue serves one connection', async () => {
-    const [replyQueue, name] = [unique(), unique()];
-    const [owner, other] = [client({}, { replyQueue }), client({}, { replyQueue })];
+    const replyQueue = unique();
+    const name = unique();
+    const owner = client({}, { replyQueue });
+    const other = client({}, { replyQueue });
     owner.listen(name, (text) => text);
     await owner.start();
     expect(await owner.template.convertSendAndReceive(name, 'x')).toBe('x');
@@ -106,7 +117,9 @@ describe('queues', () => {
 
 describe('topics', () => {
   test('a wildcard subscription hears each topic under its own name, and a wildcard send is refused', async () => {
-    const [jms, root, seen] = [client(), unique(), { '*.eu': [], '#': [] }];
+    const jms = client();
+    const root = unique();
+    const seen = { '*.eu': [], '#': [] };
     for (const [pattern, list] of Object.entries(seen)) {
       jms.listen(
         topic(`${root}.${pattern}`),
@@ -122,7 +135,9 @@ describe('topics', () => {
   });
 
   test('a durable subscription that moves to another topic no longer hears the old one', async () => {
-    const [{ template }, old, next] = [client({}, { clientId: unique() }), topic(unique()), topic(unique())];
+    const { template } = client({}, { clientId: unique() });
+    const old = topic(unique());
+    const next = topic(unique());
     const heard = await template.execute(async (session) => {
       await (await session.createConsumer(old, { subscription: 'audit' })).close();
       const consumer = await session.createConsumer(next, { subscription: 'audit' });
@@ -133,7 +148,9 @@ describe('topics', () => {
   });
 
   test('a topic exchange of your own is created, and carries the topics', async () => {
-    const [topicExchange, news, seen] = [unique(), topic(unique()), []];
+    const topicExchange = unique();
+    const news = topic(unique());
+    const seen = [];
     const jms = client({ topicExchange });
     jms.listen(news, (text) => void seen.push(text));
     await jms.start();
@@ -145,14 +162,17 @@ describe('topics', () => {
 
 describe('exchanges of your own', () => {
   test('are declared with their queues and bindings, and addressed with a routing key', async () => {
-    const [orders, billing, seen] = [unique('a/b'), unique(), []];
+    const orders = unique('a/b');
+    const billing = unique();
+    const seen = [];
     const jms = client({
       exchanges: { [orders]: { type: 'direct' } },
       queues: {
         [billing]: { arguments: { 'x-message-ttl': 60_000 }, bindings: [{ exchange: orders, routingKey: 'eu/100%' }] },
       },
     });
-    const [eu, us] = [topic(exchange(orders, 'eu/100%')), topic(exchange(orders, 'us'))];
+    const eu = topic(exchange(orders, 'eu/100%'));
+    const us = topic(exchange(orders, 'us'));
     jms.listen(us, (text, { message }) => void seen.push([text, message.destination]));
     await jms.start();
     await jms.template.convertAndSend(eu, 'for billing');
@@ -165,7 +185,8 @@ describe('exchanges of your own', () => {
   });
 
   test('a missing one fails the send, and nothing else', async () => {
-    const [{ template }, name] = [client(), unique()];
+    const { template } = client();
+    const name = unique();
     const [missing, other] = await Promise.allSettled([
       template.convertAndSend(topic(exchange(unique())), 'x'),
       template.convertAndSend(name, 'x'),
@@ -191,7 +212,8 @@ describe('exchanges of your own', () => {
 });
 
 test('the path of the URL is the virtual host', async () => {
-  const [inOffice, name] = [recordingClient({ url: `${url}/back%20office` }).template, unique()];
+  const inOffice = recordingClient({ url: `${url}/back%20office` }).template;
+  const name = unique();
   await inOffice.convertAndSend(name, 'x');
   expect(await recordingClient({ url: `${url}/%2F` }).template.receive(name, BRIEF)).toBeUndefined();
   expect(await inOffice.receiveAndConvert(name, PATIENT)).toBe('x');
@@ -199,7 +221,8 @@ test('the path of the URL is the virtual host', async () => {
 });
 
 test('a client that meets a connection limit as it reconnects keeps trying', async () => {
-  const [username, proxy] = [unique(), await proxyTo(url)];
+  const username = unique();
+  const proxy = await proxyTo(url);
   const manage = async (method, path, body) => {
     const authorization = `Basic ${btoa(`${LOGIN.username}:${LOGIN.password}`)}`;
     const headers = { authorization, 'content-type': 'application/json' };
@@ -223,7 +246,8 @@ test('a client that meets a connection limit as it reconnects keeps trying', asy
 
 describe('management', () => {
   test('a name of over 255 bytes is refused, and the next call works', async () => {
-    const [admin, name] = [administrator(), unique()];
+    const admin = administrator();
+    const name = unique();
     for (const call of ['createQueue', 'deleteQueue', 'countMessages', 'purge']) {
       const error = await failureOf(admin[call]('é'.repeat(128), { timeout: 5_000 }));
       expect(error).toMatchObject({ code: 'INVALID_ARGUMENT', message: expect.stringContaining('255 bytes') });
@@ -233,7 +257,9 @@ describe('management', () => {
   });
 
   test("a subscription that belongs to its consumer's connection is in use", async () => {
-    const [admin, jms, news] = [administrator(), client(), topic(unique())];
+    const admin = administrator();
+    const jms = client();
+    const news = topic(unique());
     jms.listen(news, () => undefined);
     await jms.start();
     const [{ id }] = await admin.listSubscriptions(news);
@@ -243,7 +269,8 @@ describe('management', () => {
 });
 
 test('a commit after a send that the broker refused is a rollback', async () => {
-  const [{ template }, name] = [client(), unique()];
+  const { template } = client();
+  const name = unique();
   await template.convertAndSend(name, 'kept');
   const work = async (session) => {
     await (await session.createConsumer(name)).receive(PATIENT);
@@ -258,14 +285,14 @@ test('a commit after a send that the broker refused is a rollback', async () => 
 });
 
 test('a commit after one of its queues was deleted is a rollback, and gives the other messages back', async () => {
-  const [{ template }, kept, deleted] = [client(), unique(), unique()];
+  const { template } = client();
+  const kept = unique();
+  const deleted = unique();
   for (const name of [kept, deleted]) await template.convertAndSend(name, name);
   const again = await template.execute(
     async (session) => {
-      const [first, second] = [
-        await session.createConsumer(kept),
-        await session.createConsumer(deleted, { prefetch: 2 }),
-      ];
+      const first = await session.createConsumer(kept);
+      const second = await session.createConsumer(deleted, { prefetch: 2 });
       for (const consumer of [first, second]) await consumer.receive(PATIENT);
       await (await bareChannel()).deleteQueue(deleted);
       await until(() => second.isOpen).toBe(false);

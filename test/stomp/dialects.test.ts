@@ -22,14 +22,17 @@ async function sendBare(headers, body) {
 }
 
 test('an idle connection with a short heartbeat stays up', async () => {
-  const [jms, name] = [client(reach(`${url}?heartbeat=1000`)), unique()];
+  const jms = client(reach(`${url}?heartbeat=1000`));
+  const name = unique();
   await jms.template.convertAndSend(name, 'x');
   await new Promise((resolve) => setTimeout(resolve, 3_500));
   expect([await jms.template.receiveAndConvert(name, PATIENT), jms.events.disconnected]).toEqual(['x', []]);
 });
 
 test('a handler that fails twice gets its third attempt, and nothing goes to the broker as a NACK', async () => {
-  const [jms, name, attempts] = [client(), unique(), []];
+  const jms = client();
+  const name = unique();
+  const attempts = [];
   const handler = (_text, { attempt }) => {
     if (attempts.push(attempt) < 3) throw new Error('not yet');
   };
@@ -40,7 +43,10 @@ test('a handler that fails twice gets its third attempt, and nothing goes to the
 });
 
 test.each([queue, topic])('large messages on a $name do not keep handlers idle', async (create) => {
-  const [jms, destination, all, seen] = [client(), create(unique()), gate(), []];
+  const jms = client();
+  const destination = create(unique());
+  const all = gate();
+  const seen = [];
   jms.listen(destination, (text) => (seen.push(text.length), all.opened), { concurrency: 4 });
   await jms.start();
   for (const n of range(4)) await jms.template.convertAndSend(destination, 'x'.repeat(50_000 + n));
@@ -49,7 +55,8 @@ test.each([queue, topic])('large messages on a $name do not keep handlers idle',
 });
 
 test('a durable subscriber can hold hundreds of messages unacknowledged', async () => {
-  const [{ template }, news] = [client({ clientId: unique() }), topic(unique())];
+  const { template } = client({ clientId: unique() });
+  const news = topic(unique());
   const hold = async (session) => {
     const consumer = await session.createConsumer(news, { subscription: 'audit', prefetch: 50 });
     await Promise.all(range(300).map((n) => template.convertAndSend(news, n)));
@@ -59,7 +66,8 @@ test('a durable subscriber can hold hundreds of messages unacknowledged', async 
 });
 
 test('hundreds of properties, and a long one, arrive', async () => {
-  const [{ template }, name] = [client(), unique()];
+  const { template } = client();
+  const name = unique();
   const properties = { ...Object.fromEntries(range(200).map((n) => [`p${n}`, n])), long: 'é'.repeat(4_000) };
   await template.convertAndSend(name, 'x', { properties });
   expect((await template.receive(name, PATIENT)).properties).toEqual(properties);
@@ -79,7 +87,8 @@ test('a line break in a password is refused', async () => {
 
 if (broker !== 'hornetq') {
   test('a receiver over AMQP 1.0 gets the same headers and typed properties', async () => {
-    const [name, headers] = [unique(), { messageId: 'ID:1', type: 't', properties: { n: 5, yes: true, type: 'own' } }];
+    const name = unique();
+    const headers = { messageId: 'ID:1', type: 't', properties: { n: 5, yes: true, type: 'own' } };
     await client().template.send(name, textMessage('x', headers));
     const amqpUrl = `amqp10://127.0.0.1:${ports.amqp ?? ports.all}`;
     const received = await recordingClient({ url: amqpUrl }).template.receive(name, PATIENT);
@@ -100,7 +109,8 @@ if (broker === 'classic') {
   });
 
   test('an emoji or NUL in a property, a message id or a group survives the store', async () => {
-    const [{ template }, name] = [client(), unique()];
+    const { template } = client();
+    const name = unique();
     const headers = {
       messageId: 'ID:🦆',
       groupId: '🦆',
@@ -123,7 +133,8 @@ if (broker === 'classic') {
 
 if (broker !== 'classic') {
   test("another client's text is text whatever its content type, and only its bytes are in doubt", async () => {
-    const [{ template }, name] = [client(reach(`${url}?unmarkedBodies=bytes`)), unique()];
+    const { template } = client(reach(`${url}?unmarkedBodies=bytes`));
+    const name = unique();
     await template.convertAndSend(name, 'ours');
     const address = { destination: broker === 'hornetq' ? `jms.queue.${name}` : name, 'destination-type': 'ANYCAST' };
     await sendBare({ ...address, 'content-type': 'application/x-order' }, 'text');
@@ -141,14 +152,17 @@ if (broker === 'artemis') {
       server.on('data', (chunk) => socket.write(chunk.toString('latin1').replace(/\nserver:.*/, ''), 'latin1'));
       server.on('close', () => socket.end());
     }, 'stomp');
-    const [jms, name] = [recordingClient({ url: nameless.url }), unique()];
+    const jms = recordingClient({ url: nameless.url });
+    const name = unique();
     await jms.template.convertAndSend(name, 'kept');
     expect(jms.events.connected).toEqual([{ broker: 'This STOMP server' }]);
     expect(await jms.template.receiveAndConvert(name, PATIENT)).toBe('kept');
   });
 
   test("a topic's subscriber gets what the broker diverts from a queue", async () => {
-    const [{ template }, name, tap] = [client(), unique(), topic(unique())];
+    const { template } = client();
+    const name = unique();
+    const tap = topic(unique());
     const properties = { _AMQ_ResourceName: 'broker', _AMQ_OperationName: 'createDivert' };
     const overhear = async (session) => {
       const consumer = await session.createConsumer(tap);
@@ -161,14 +175,17 @@ if (broker === 'artemis') {
   });
 
   test("a subscriber to a topic that has a queue's name fails, and takes nothing from the queue", async () => {
-    const [{ template }, name] = [client(), unique()];
+    const { template } = client();
+    const name = unique();
     await template.convertAndSend(name, 'for the queue');
     await expect(template.receive(topic(name), PATIENT)).rejects.toThrow('is a queue');
     expect(await template.receiveAndConvert(name, PATIENT)).toBe('for the queue');
   });
 
   test('a queue that allows one consumer serves a receive, and a listener with large messages', async () => {
-    const [jms, name, seen] = [client(), unique('single'), []];
+    const jms = client();
+    const name = unique('single');
+    const seen = [];
     expect(await jms.template.receive(name, BRIEF)).toBeUndefined();
     jms.listen(name, (text) => new Promise((resolve) => setTimeout(() => resolve(void seen.push(text.length)), 100)), {
       concurrency: 2,
@@ -183,7 +200,8 @@ if (broker === 'artemis') {
 if (broker === 'hornetq') {
   describe('on HornetQ', () => {
     test.each([queue, topic])('a missing $name gets an error that says so', async (create) => {
-      const [jms, destination] = [recordingClient({ url }), create(unique())];
+      const jms = recordingClient({ url });
+      const destination = create(unique());
       const missing = { code: 'NOT_FOUND', message: expect.stringContaining('creates none') };
       expect(await failureOf(jms.template.convertAndSend(destination, 'x'))).toMatchObject({
         ...missing,
@@ -201,7 +219,9 @@ if (broker === 'hornetq') {
     });
 
     test('a topic goes on taking messages, in order, while its subscribers come and go', async () => {
-      const [jms, news, seen] = [client(), topic(unique()), []];
+      const jms = client();
+      const news = topic(unique());
+      const seen = [];
       jms.listen(news, (n) => void seen.push(n));
       await jms.start();
       for (const round of range(3)) {

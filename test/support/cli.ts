@@ -6,14 +6,17 @@ import { inject, onTestFinished } from 'vitest';
 import { run } from '../../src/cli/program.js';
 
 function recorder(isTTY = false) {
-  const [stream, chunks] = [Object.assign(new PassThrough(), { isTTY }), []];
+  const stream = Object.assign(new PassThrough(), { isTTY });
+  const chunks = [];
   stream.on('data', (chunk) => chunks.push(chunk));
   return { stream, bytes: () => Buffer.concat(chunks) };
 }
 
 /** Runs the command line in this process. `input` is a string, bytes, or an array of chunks. */
 export function startCli(parameters, { env = {}, input = [], isTTY = false } = {}) {
-  const [stdout, stderr, interrupt] = [recorder(), recorder(), new AbortController()];
+  const stdout = recorder();
+  const stderr = recorder();
+  const interrupt = new AbortController();
   const stdin = Object.assign(Readable.from([input].flat().map((chunk) => Buffer.from(chunk))), { isTTY });
   onTestFinished(() => interrupt.abort());
   const io = { stdin, stdout: stdout.stream, stderr: stderr.stream, env, interrupted: interrupt.signal };

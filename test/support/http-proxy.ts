@@ -7,7 +7,8 @@ import { serveHttp } from './push.js';
  * server, or with 'drop' to hang up. `log` has a line for each request.
  */
 export async function httpProxyTo(url, meddle = (_request, forward) => forward()) {
-  const [target, log] = [new URL(url), []];
+  const target = new URL(url);
+  const log = [];
   const relay = async (incoming, response) => {
     const body = Buffer.concat(await collect(incoming));
     const request = { method: incoming.method, path: incoming.url, headers: incoming.headers, body };

@@ -3,7 +3,9 @@ import { ConnectionFactory } from 'jmskit';
 import { inject } from 'vitest';
 import { parseBrokerUrl } from '../../src/client/url.js';
 
-export const [targetName, url, ports] = [inject('target'), inject('url'), inject('ports')];
+export const targetName = inject('target');
+export const url = inject('url');
+export const ports = inject('ports');
 
 /** HornetQ's STOMP creates no destination, so the tests have its REST interface create each on first use. */
 function creatingDestinations(transport, restUrl) {

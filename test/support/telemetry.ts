@@ -10,7 +10,8 @@ class OnDemand extends MetricReader {
 
 /** Starts the real SDK for the length of a test. */
 export function startTelemetry() {
-  const [exporter, reader] = [new InMemorySpanExporter(), new OnDemand()];
+  const exporter = new InMemorySpanExporter();
+  const reader = new OnDemand();
   new NodeTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] }).register();
   metrics.setGlobalMeterProvider(new MeterProvider({ readers: [reader] }));
   onTestFinished(() => [context, metrics, propagation, trace].forEach((api) => api.disable()));

@@ -58,7 +58,8 @@ test.each([
 });
 
 test('on the embedded broker, a listener whose queue is deleted goes on with the next of that name', async () => {
-  const [url, seen] = [`memory://${unique()}`, []];
+  const url = `memory://${unique()}`;
+  const seen = [];
   const jms = recordingClient({ url });
   jms.listen('mail', (text) => void seen.push(text));
   await jms.start();

@@ -39,7 +39,8 @@ const transfer = (sender, fields, payload) =>
   );
 
 test('a send that times out without credit surely failed, and is never written', async () => {
-  const [links, arrived] = [new Map(), []];
+  const links = new Map();
+  const arrived = [];
   const { template } = await clientOfPeer({
     receiver_open: ({ receiver }) => {
       links.set(receiver.target.address, receiver);
@@ -164,7 +165,8 @@ test('a session or a link past the limits is refused, and the rest goes on', asy
 });
 
 test('a durable subscription that the broker detaches is not deleted', async () => {
-  const [links, answered] = [[], gate()];
+  const links = [];
+  const answered = gate();
   const session = await sessionOnPeer({
     sender_open: ({ sender }) => links.push(sender),
     sender_close: ({ sender }) => answered.open(sender.remote.detach.closed),
@@ -182,7 +184,8 @@ test('a subscription that the broker will not delete is reported', async () => {
 });
 
 test("a consumer follows the broker's counts as they wrap", async () => {
-  const [flows, settled] = [[], []];
+  const flows = [];
+  const settled = [];
   const session = await sessionOnPeer(
     {
       sender_open: ({ sender }) => {
@@ -309,7 +312,8 @@ test.each([
 });
 
 test('a port that stays silent times out, and close() lets go of it', async () => {
-  const [connected, closed] = [gate(), gate()];
+  const connected = gate();
+  const closed = gate();
   const jms = recordingClient({
     url: (await serve((socket) => connected.open(socket.resume().on('close', closed.open)))).url,
   });

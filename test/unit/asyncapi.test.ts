@@ -21,10 +21,8 @@ async function parse(document) {
 }
 
 test('the official parser reads the listeners, their schemas and what is sent', async () => {
-  const [mails, receipts] = [
-    queue('mail.queue', { schema: Mail }),
-    topic('receipts', { schema: z.object({ cents: z.int() }) }),
-  ];
+  const mails = queue('mail.queue', { schema: Mail });
+  const receipts = topic('receipts', { schema: z.object({ cents: z.int() }) });
   class BackOffice {
     @JmsListener(mails, { sendTo: receipts })
     display() {}

@@ -27,7 +27,8 @@ function intercepting(broker, { send, commit }) {
 }
 
 async function setUp({ count = 6, like, hooks = {}, source, ...options } = {}) {
-  const [from, to] = [createTestBroker(), createTestBroker({ like })];
+  const from = createTestBroker();
+  const to = createTestBroker({ like });
   const { template } = recordingClient({ transport: from });
   for (const n of range(count)) await template.convertAndSend('in', n, { properties: { n } });
   const bridge = createBridge({

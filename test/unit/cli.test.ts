@@ -43,7 +43,8 @@ const FORMS = {
 
 describe('send', () => {
   test.each(Object.entries(FORMS))('reads files and input as they are saved: %s', async (_form, save) => {
-    const [{ cli, queued }, content] = [setUp(), Buffer.from(save(`${LINES.join('\n \n\n')}\n`))];
+    const { cli, queued } = setUp();
+    const content = Buffer.from(save(`${LINES.join('\n \n\n')}\n`));
     await cli(['send', 'q', '--file', await fileWith('a.jsonl', content)]);
     await cli(['send', 'q'], { input: Array.from(content, (byte) => Buffer.of(byte)) });
     await cli(['send', 'q', '--file', await fileWith('a.txt', save('Dear Å,\n\nhello\n'))]);
@@ -73,7 +74,8 @@ describe('send', () => {
   });
 
   test('guesses no encoding', async () => {
-    const [{ cli, queued }, input] = [setUp(), Buffer.from('"ø\x80"\n', 'latin1')];
+    const { cli, queued } = setUp();
+    const input = Buffer.from('"ø\x80"\n', 'latin1');
     expect(await cli(['send', 'q'], { input })).toMatchObject({
       status: 2,
       err: expect.stringMatching(/Line 1: .*--encoding/),
@@ -205,7 +207,8 @@ test('dlq replay says what it left, and how to send that', async () => {
 });
 
 test('bridge prints the old and the new id until it is stopped', async () => {
-  const [{ start, template }, url] = [setUp(), `memory://${unique()}`];
+  const { start, template } = setUp();
+  const url = `memory://${unique()}`;
   const { messageId } = await template.convertAndSend('q', 'x');
   const bridging = start(['bridge', 'q', 'there', '--target-url', url, '--json']);
   expect(await recordingClient({ url }).template.receiveAndConvert('there')).toBe('x');

@@ -140,7 +140,9 @@ describe('starting and closing', () => {
 
   test("closing leaves a shared factory's other users connected, and the last one disconnects", async () => {
     const connectionFactory = closeLater(new CachingConnectionFactory(new ConnectionFactory({ url })));
-    const [first, second, seen] = [recordingClient({ connectionFactory }), recordingClient({ connectionFactory }), []];
+    const first = recordingClient({ connectionFactory });
+    const second = recordingClient({ connectionFactory });
+    const seen = [];
     second.listen('q', (text) => void seen.push(text));
     await Promise.all([first.start(), second.start()]);
     await first.close();
@@ -156,7 +158,8 @@ describe('starting and closing', () => {
   test('one signal can serve many calls without a warning', async () => {
     const warn = vi.spyOn(process, 'emitWarning');
     onTestFinished(() => warn.mockRestore());
-    const [{ template }, { signal }] = [recordingClient({ url }), new AbortController()];
+    const { template } = recordingClient({ url });
+    const { signal } = new AbortController();
     await Promise.all(range(50).map((n) => template.convertAndSend('q', n, { signal })));
     expect(warn).not.toHaveBeenCalled();
   });
@@ -204,7 +207,9 @@ describe('reporting', () => {
   );
 
   test('once() and off() end a subscription to an event, and a misspelt event is refused', async () => {
-    const [jms, once, off] = [recordingClient({ url: `memory://${unique()}` }), vi.fn(), vi.fn()];
+    const jms = recordingClient({ url: `memory://${unique()}` });
+    const once = vi.fn();
+    const off = vi.fn();
     jms.once('listenerError', once).on('listenerError', off).off('listenerError', off);
     jms.listen('q', () => Promise.reject(new Error('no')), { retry: { initialDelay: 0 } });
     await jms.start();

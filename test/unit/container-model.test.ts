@@ -36,10 +36,14 @@ const anyCommand = fc.oneof(
 const isDoomed = ({ failures }) => typeof failures === 'string' || failures >= MAX_ATTEMPTS;
 
 async function run({ mode, ...options }, commands) {
-  const [transport, logger] = [fallible(), { warn() {}, error() {} }];
+  const transport = fallible();
+  const logger = { warn() {}, error() {} };
   await using observer = createJms({ transport: transport.broker });
   await using jms = createJms({ transport, logger, reconnect: { initialDelay: 0 } });
-  const [sends, succeeded, broken, busyGroups] = [[], [], [], new Set()];
+  const sends = [];
+  const succeeded = [];
+  const broken = [];
+  const busyGroups = new Set();
   let running = 0;
 
   const handler = async (payload, { attempt }) => {

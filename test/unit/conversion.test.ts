@@ -55,7 +55,8 @@ describe('the default converter', () => {
 
 describe('a destination with a schema', () => {
   async function through(schema, send) {
-    const [{ template }, destination] = [recordingClient({ url: 'memory://' }), queue('q', { schema })];
+    const { template } = recordingClient({ url: 'memory://' });
+    const destination = queue('q', { schema });
     await send(template, destination);
     return template.receiveAndConvert(destination, { timeout: 0 });
   }

@@ -33,7 +33,8 @@ describe.each([
   const names = (containers) => containers.map(({ destination }) => destination.name).sort();
 
   test('a subclass inherits, overrides and replaces listeners', async () => {
-    const [jms, office] = [recordingClient({ url: 'memory://' }), new Derived()];
+    const jms = recordingClient({ url: 'memory://' });
+    const office = new Derived();
     expect(names(jms.register(office))).toEqual(['a', 'b', 'd', 'e', 'f']);
     await jms.start();
     for (const name of 'abcdef') await jms.template.convertAndSend(name, name);
@@ -56,7 +57,8 @@ test('a private method can listen', async () => {
       this.seen.push(text);
     }
   }
-  const [jms, office] = [recordingClient({ url: 'memory://' }), new Office()];
+  const jms = recordingClient({ url: 'memory://' });
+  const office = new Office();
   jms.register(office);
   await jms.start();
   await jms.template.convertAndSend('q', 'x');
@@ -68,7 +70,8 @@ test('register() refuses a class, an object without listeners and a repeat', () 
     @JmsListener('q')
     receive() {}
   }
-  const [jms, office] = [recordingClient({ url: 'memory://' }), new Office()];
+  const jms = recordingClient({ url: 'memory://' });
+  const office = new Office();
   expect(() => jms.register(Office)).toThrow('takes instances');
   expect(() => jms.register(office, {})).toThrow('no @JmsListener()');
   expect(jms.register(office)).toHaveLength(1);

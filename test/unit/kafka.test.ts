@@ -208,7 +208,8 @@ test('what compaction has taken from a batch is passed over, even if that is all
 });
 
 describe('a batch that is refused', () => {
-  const [identity, TOO_LARGE] = [{ producerId: 1n, producerEpoch: 0 }, 10];
+  const identity = { producerId: 1n, producerEpoch: 0 };
+  const TOO_LARGE = 10;
 
   function laneWith(...texts) {
     const lane = new Lane({ kind: 'queue', name: 'q' }, 0, { discard: () => true });

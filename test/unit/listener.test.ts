@@ -79,7 +79,8 @@ test('a pause holds back retries, and the messages of a batch that has failed', 
 });
 
 test('close() keeps its own deadline during a stop, and leaves no note of a trial behind', async () => {
-  const [shared, started] = [{ url: `memory://${unique()}` }, gate()];
+  const shared = { url: `memory://${unique()}` };
+  const started = gate();
   const { template } = recordingClient(shared);
   await template.convertAndSend('q', 'x');
   await template.execute(async (session) => (await session.createConsumer('q')).receive(), { acknowledge: 'client' });
@@ -142,7 +143,8 @@ describe('a handler that overruns its timeout', () => {
   });
 
   test("cannot send into the next attempt's transaction", async () => {
-    const [second, late] = [gate(), gate()];
+    const second = gate();
+    const late = gate();
     const handler = async (_text, { attempt }) => {
       await template.convertAndSend('out', `early ${attempt}`);
       if (attempt === 2) return void (second.open(), await late.opened);
@@ -201,7 +203,8 @@ describe('a retry that is sent again', () => {
   });
 
   test('of a subscription waits in a queue that bears its name', async () => {
-    const [jms, seen] = [recordingClient({ url, clientId: 'a.b' }), []];
+    const jms = recordingClient({ url, clientId: 'a.b' });
+    const seen = [];
     jms.listen(topic('news'), (_text, { attempt, message }) => void seen.push([attempt, message.destination]), {
       ...options,
       subscription: 'é',
@@ -227,7 +230,8 @@ describe('configuration', () => {
 
   test('overrides a listener by its name, and keeps the schema of a renamed destination', async () => {
     const listeners = { 'Office.sort': { destination: 'mails.eu', concurrency: 7 }, auditor: { autoStart: false } };
-    const [jms, office] = [recordingClient({ url, listeners }), new Office()];
+    const jms = recordingClient({ url, listeners });
+    const office = new Office();
     jms.register(office);
     await jms.start();
     expect(jms.listeners.map(({ name, state, concurrency }) => [name, state, concurrency])).toEqual([
@@ -253,7 +257,9 @@ describe('configuration', () => {
 });
 
 test('a backlog of handlers that never wait leaves the event loop its turns', async () => {
-  const [jms, count, handled] = [recordingClient({ url }), 100, []];
+  const jms = recordingClient({ url });
+  const count = 100;
+  const handled = [];
   for (const n of range(count)) await jms.template.convertAndSend('q', n);
   const atFirstTurn = gate();
   const busy = (n) => {

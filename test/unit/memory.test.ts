@@ -22,7 +22,8 @@ test('a broker is private to its client unless it has a name', async () => {
 
 test('messages are copied between sender, subscribers and browsers', async () => {
   const session = await (await connect()).createSession();
-  const [first, second] = [await session.createConsumer(topic('t')), await session.createConsumer(topic('t'))];
+  const first = await session.createConsumer(topic('t'));
+  const second = await session.createConsumer(topic('t'));
   const sent = bytesMessage(Uint8Array.of(1));
   await session.createProducer(topic('t')).send(sent);
   sent.body.value.fill(2);
@@ -36,7 +37,8 @@ test('messages are copied between sender, subscribers and browsers', async () =>
 
 test('a full queue refuses a send, and a commit as a whole', async () => {
   const connection = await connect({ maxQueueDepth: 1 });
-  const [plain, transacted] = [await connection.createSession(), await connection.createSession({ transacted: true })];
+  const plain = await connection.createSession();
+  const transacted = await connection.createSession({ transacted: true });
   for (const name of ['in', 'full']) await plain.createProducer(name).send(textMessage(name));
   await expect(plain.createProducer('full').send(textMessage('x'))).rejects.toMatchObject({
     code: 'LIMIT_EXCEEDED',
@@ -97,10 +99,8 @@ test('any mix of sends, selective receives and give-backs follows a sorted list'
         selector: step.wanted && `colour = '${step.wanted}'`,
         prefetch: id % 3,
       });
-      const [message, expected] = [
-        await consumer.receive(NOW),
-        model.find((entry) => entry.colour === (step.wanted ?? entry.colour)),
-      ];
+      const message = await consumer.receive(NOW);
+      const expected = model.find((entry) => entry.colour === (step.wanted ?? entry.colour));
       expect(message && [message.body.value, message.deliveryCount]).toEqual(
         expected && [expected.id, ++expected.count],
       );

@@ -46,7 +46,8 @@ test.each([
 });
 
 test('a message holds plain values and shares nothing with its inputs', () => {
-  const [bytes, properties] = [Uint8Array.of(1), { n: asLong(1), absent: undefined }];
+  const bytes = Uint8Array.of(1);
+  const properties = { n: asLong(1), absent: undefined };
   const message = mapMessage({ bytes }, { properties, replyTo: 'replies' });
   bytes[0] = 2;
   properties.n = 2;

@@ -30,7 +30,8 @@ test('it runs around a request, its handler and its reply, the first outermost',
 });
 
 test('what it throws fails an attempt, and the dead letter does not pass through it', async () => {
-  const [sent, attempts] = [[], []];
+  const sent = [];
+  const attempts = [];
   const jms = clientWith(
     { send: ({ message }, next) => (sent.push(message.messageId), next()) },
     { handle: ({ attempt }) => Promise.reject(new Error(`denied ${attempts.push(attempt)}`)) },

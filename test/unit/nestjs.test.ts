@@ -18,8 +18,11 @@ function listener(seen = [], label = 'office') {
 }
 
 test('each listener and template is on the broker that it names', async () => {
-  const [main, legacy, seen] = [createTestBroker(), createTestBroker(), []];
-  const [OnMain, OnLegacy] = [listener(seen, 'main'), listener(seen, 'legacy')];
+  const main = createTestBroker();
+  const legacy = createTestBroker();
+  const seen = [];
+  const OnMain = listener(seen, 'main');
+  const OnLegacy = listener(seen, 'legacy');
   JmsBroker('legacy')(OnLegacy);
   class Desk {
     constructor(template, jms) {
@@ -50,7 +53,10 @@ test('each listener and template is on the broker that it names', async () => {
 });
 
 test('controllers and made providers are found, each once, and start after every other provider', async () => {
-  const [Office, Made, Front, running] = [listener(), listener(), listener(), []];
+  const Office = listener();
+  const Made = listener();
+  const Front = listener();
+  const running = [];
   Controller()(Front);
   class Warmer {
     constructor(jms) {

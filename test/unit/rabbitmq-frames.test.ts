@@ -4,7 +4,8 @@ import { expect, test } from 'vitest';
 import { publishFrames } from '../../transports/rabbitmq/publish-frames.js';
 
 const fromAmqplib = createRequire(createRequire(import.meta.url).resolve('amqplib'));
-const [defs, { makeBodyFrame }] = [fromAmqplib('./lib/defs.js'), fromAmqplib('./lib/frame.js')];
+const defs = fromAmqplib('./lib/defs.js');
+const { makeBodyFrame } = fromAmqplib('./lib/frame.js');
 
 const short = fc.oneof(fc.string({ unit: 'binary', maxLength: 30 }), fc.constant('€'.repeat(85)));
 const SHORT_FIELDS = 'contentType contentEncoding correlationId replyTo expiration messageId type appId'.split(' ');

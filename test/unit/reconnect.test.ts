@@ -10,7 +10,8 @@ import { fallible } from '../support/fallible.js';
 const QUICK = { initialDelay: 1, maxDelay: 10 };
 
 async function started(reconnect) {
-  const [transport, seen] = [fallible(), []];
+  const transport = fallible();
+  const seen = [];
   const jms = recordingClient({ transport, reconnect: reconnect !== false && { ...QUICK, ...reconnect } });
   const container = jms.listen('q', (payload) => void seen.push(payload));
   await jms.start();
@@ -51,11 +52,10 @@ test('a client without listeners connects again by itself, and tells of each fai
 test('waiting sends are bounded in bytes, and a send that leaves makes room', async () => {
   const { transport, jms, seen, cut, container } = await started({ maxWaitingBytes: 2_500 });
   await cut('CONNECTION_FAILED');
-  const [send, cancel] = [
-    (text, options) => jms.template.convertAndSend('q', text.repeat(1_000), options),
-    new AbortController(),
-  ];
-  const [first, second] = [send('a'), failureOf(send('b', { signal: cancel.signal }))];
+  const send = (text, options) => jms.template.convertAndSend('q', text.repeat(1_000), options);
+  const cancel = new AbortController();
+  const first = send('a');
+  const second = failureOf(send('b', { signal: cancel.signal }));
   expect(await failureOf(send('c'))).toMatchObject({
     outcome: 'failed',
     message: expect.stringMatching(/maxWaitingBytes.*away|maxWaitingBytes.*cut/),
@@ -120,7 +120,8 @@ test.each([true, false])(
 );
 
 test.each([false, true])('a handler that stops at its signal settles nothing (transacted: %s)', async (transacted) => {
-  const [transport, calls] = [fallible(), []];
+  const transport = fallible();
+  const calls = [];
   const jms = recordingClient({ transport, reconnect: QUICK });
   const handler = (text, { signal }) =>
     calls.push(text) === 1 ? new Promise((resolve) => (signal.onabort = () => resolve())) : undefined;

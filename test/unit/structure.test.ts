@@ -20,7 +20,8 @@ const importsOf = (file) =>
     .map((specifier) => path.join(path.dirname(file), specifier.replace(/\.js$/, '.ts')));
 
 test('no file imports itself by way of others, not even for types', () => {
-  const [cycles, cleared] = [[], new Set()];
+  const cycles = [];
+  const cleared = new Set();
   const visit = (file, trail) => {
     if (trail.includes(file)) cycles.push([...trail.slice(trail.indexOf(file)), file].join(' -> '));
     else if (!cleared.has(file)) {

@@ -41,7 +41,8 @@ test('what a transaction rolls back was not sent', async () => {
 });
 
 test.each(['inPlace', 'resend'])('retries in the mode %s wait for the clock', async (mode) => {
-  const [{ broker, jms }, attempts] = [setUp(), []];
+  const { broker, jms } = setUp();
+  const attempts = [];
   const handler = (_text, { attempt }) => (attempts.push(attempt), Promise.reject(new Error('out of stamps')));
   jms.listen('mail', handler, { retry: { mode, maxAttempts: 4, initialDelay: HOUR, maxDelay: 24 * HOUR } });
   await jms.start();
@@ -58,7 +59,8 @@ test.each(['inPlace', 'resend'])('retries in the mode %s wait for the clock', as
 });
 
 test('batch waits, delivery delays and times to live follow the clock', async () => {
-  const [{ broker, jms }, batches] = [setUp(), []];
+  const { broker, jms } = setUp();
+  const batches = [];
   jms.listen('mail', (texts) => void batches.push(texts), { batch: { size: 5, maxWait: HOUR } });
   await jms.start();
   await jms.template.convertAndSend('mail', 'now');
@@ -81,7 +83,8 @@ test('a paused listener, and messages that nobody listens for, leave it idle', a
 });
 
 test('a handler that does not finish, and retries without end, are named', async () => {
-  const [{ broker, jms }, stuck] = [setUp(), gate()];
+  const { broker, jms } = setUp();
+  const stuck = gate();
   jms.listen('stuck', () => stuck.opened);
   jms.listen('endless', () => Promise.reject(new Error('no')), { retry: { maxAttempts: 2 ** 50 } });
   await jms.start();
@@ -93,7 +96,9 @@ test('a handler that does not finish, and retries without end, are named', async
 });
 
 test('disconnect() aborts handlers and holds sends, and reconnect() waits for the listeners', async () => {
-  const [{ broker, jms }, began, seen] = [setUp(), gate(), []];
+  const { broker, jms } = setUp();
+  const began = gate();
+  const seen = [];
   jms.listen('mail', async (text, { message, signal }) => {
     if (text === 'first' && !message.redelivered)
       await new Promise((resolve) => (began.open(), signal.addEventListener('abort', resolve)));

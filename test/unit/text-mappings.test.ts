@@ -74,11 +74,13 @@ describe('a selector that is spelled for text', () => {
     convertsStrings: true,
     fieldsOf: (field) => [{ name: `own_${field}` }, { name: field }],
   };
-  const [number, word] = [fc.constantFrom('a', 'b'), fc.constantFrom('s', 't')];
+  const number = fc.constantFrom('a', 'b');
+  const word = fc.constantFrom('s', 't');
   const literal = fc.constantFrom('1', '2', '-1', '+2', '1.5', '0x2');
   const join = (...parts) =>
     fc.tuple(...parts.map((part) => (typeof part === 'string' ? fc.constant(part) : part))).map((all) => all.join(' '));
-  const [operator, not] = [fc.constantFrom('=', '<>', '<', '<=', '>', '>='), fc.constantFrom('', 'NOT')];
+  const operator = fc.constantFrom('=', '<>', '<', '<=', '>', '>=');
+  const not = fc.constantFrom('', 'NOT');
   const { selector } = fc.letrec((tie) => ({
     selector: fc.oneof(
       { depthSize: 'small' },

@@ -9,7 +9,8 @@ const contents = async ({ template }) => bodies(await collect(template.browse('q
 const NO = new Error('no');
 
 test('a send after the end fails surely, while a new transaction from there works', async () => {
-  const [jms, ended] = [client(), gate()];
+  const jms = client();
+  const ended = gate();
   let later;
   await jms.transaction(() => {
     later = ended.opened.then(async () => {
@@ -84,12 +85,10 @@ test('a lent session can neither end the transaction nor be used later', async (
 });
 
 test('close() lets a transaction finish, and refuses a new one', async () => {
-  const [jms, observer, begun, closing] = [
-    recordingClient({ url: 'memory://tx' }),
-    recordingClient({ url: 'memory://tx' }),
-    gate(),
-    gate(),
-  ];
+  const jms = recordingClient({ url: 'memory://tx' });
+  const observer = recordingClient({ url: 'memory://tx' });
+  const begun = gate();
+  const closing = gate();
   const finishing = jms.transaction(async () => {
     begun.open();
     await closing.opened;
@@ -104,7 +103,8 @@ test('close() lets a transaction finish, and refuses a new one', async () => {
 });
 
 test('a decorated method cannot span two clients, under experimentalDecorators too', async () => {
-  const [first, second] = [client(), client()];
+  const first = client();
+  const second = client();
   const value = async () => {
     for (const { template } of [first, second]) await template.convertAndSend('q', 'x');
   };

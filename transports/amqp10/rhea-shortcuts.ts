@@ -59,7 +59,10 @@ const HEAD = Buffer.from(
   ['00000000', '02000000', '005314c01405', '7000000000', '7000000000', 'a0050000000000', '4342'].join(''),
   'hex',
 );
-const [CHANNEL_AT, HANDLE_AT, ID_AT, TAG_AT] = [6, 15, 20, 27];
+const CHANNEL_AT = 6;
+const HANDLE_AT = 15;
+const ID_AT = 20;
+const TAG_AT = 27;
 const TAG = Buffer.alloc(5);
 
 /** Returns the delivery's id if it has written the message, for which the link has to have credit. */

@@ -151,7 +151,8 @@ export function decodeMessage(reply: Pick<Reply, 'headers' | 'body'>, destinatio
     return isOtherHeader(name) ? [[storedNameOf(name), header(name) ?? '']] : [];
   });
   const { properties, types } = restoreProperties(plain, envelope);
-  const [replyAddress, sequence] = [header(CARRIERS.replyTo), header(CARRIERS.groupSequence) ?? ''];
+  const replyAddress = header(CARRIERS.replyTo);
+  const sequence = header(CARRIERS.groupSequence) ?? '';
   const message: ReceivedMessage = defined({
     priority: DEFAULT_PRIORITY,
     persistent: true,

@@ -28,7 +28,8 @@ const RULES = {
 export function hornetqRest(options: HornetqRestOptions = {}): Transport {
   checkOptions('hornetqRest()', options, RULES);
   const { autoCreate = true, keepAlive = 5_000, push } = options;
-  const [server, leftovers] = [new Server(options), new Leftovers()];
+  const server = new Server(options);
+  const leftovers = new Leftovers();
   return {
     async connect({ onLost, ...login }, deadline) {
       const reached = await server.reach(login, autoCreate, deadline);

@@ -75,7 +75,8 @@ export class Poster {
   }
 
   async #post(resource: Resource, { query, headers, body, id }: IdentifiedPost, deadline: Deadline): Promise<void> {
-    const [cancel, state] = [new AbortController(), { outcome: 'failed' as SendError['outcome'] }];
+    const cancel = new AbortController();
+    const state = { outcome: 'failed' as SendError['outcome'] };
     const onDoubt = () => void (state.outcome = 'unknown');
     const stopWatching = deadline.watch((error) => cancel.abort(error));
     try {

@@ -33,7 +33,8 @@ export class PullConsumer {
   static async create(peer: Peer, queue: Resource, selector: string | undefined): Promise<PullConsumer> {
     const body = new URLSearchParams({ autoAck: 'false', ...(selector !== undefined && { selector }) });
     const reply = await peer.http.request({ method: 'POST', path: requireLink(queue, 'pull-consumers'), body });
-    const [path, next] = [linkIn(reply, 'location'), linkIn(reply, 'acknowledge-next')];
+    const path = linkIn(reply, 'location');
+    const next = linkIn(reply, 'acknowledge-next');
     if (reply.status === 201 && path && next) return new PullConsumer(peer, queue, selector, path, next);
     throw refusal(`Could not consume from ${queue.description}`, reply);
   }
@@ -75,7 +76,8 @@ export class PullConsumer {
   }
 
   async #poll(seconds: number): Promise<Polled> {
-    const [what, state] = [`Could not receive from ${this.#queue.description}`, { isInDoubt: false }];
+    const what = `Could not receive from ${this.#queue.description}`;
+    const state = { isInDoubt: false };
     const request = {
       path: this.#next,
       headers: { 'accept-wait': String(seconds) },

@@ -193,7 +193,8 @@ export class PullSubscription implements TransportSubscription {
     const problem = `${this.#peer.dialect.broker} cannot hand over a message of ${this.#source.queue.description}.`;
     const advice =
       'It stays there. A Java sender has to send a BytesMessage with the property postedAsHttpMessage = true.';
-    const [isFiltered, isKnown] = [consumer.selector?.endsWith(POSTED), this.#conditions.includes(POSTED)];
+    const isFiltered = consumer.selector?.endsWith(POSTED);
+    const isKnown = this.#conditions.includes(POSTED);
     if (isFiltered || !isKnown) this.#options.onUnreadable(new JmsError('CONVERSION_FAILED', `${problem} ${advice}`));
     if (!isKnown) this.#conditions = [...this.#conditions, POSTED];
     if (!isFiltered) return;

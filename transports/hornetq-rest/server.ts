@@ -39,7 +39,8 @@ export class Server {
 
   /** Checks that the server is there and takes the login. The caller closes `http`. */
   async reach(login: LoginOptions, autoCreate: boolean, deadline: Deadline) {
-    const [http, cancel] = [new Http(this.#endpoint, this.#options, login), new AbortController()];
+    const http = new Http(this.#endpoint, this.#options, login);
+    const cancel = new AbortController();
     const stopWatching = deadline.watch((error) => cancel.abort(error));
     try {
       const isKnown = this.#dialect !== undefined;

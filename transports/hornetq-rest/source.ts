@@ -113,7 +113,8 @@ async function deleteQueue({ http, leftovers }: Peer, holder: string, path: stri
 }
 
 export async function deleteDurable(peer: Peer, name: string, topic: Destination): Promise<void> {
-  const [queueName, description] = [durableQueueName(peer, name, topic), `the subscription ${quote(name)}`];
+  const queueName = durableQueueName(peer, name, topic);
+  const description = `the subscription ${quote(name)}`;
   const path = peer.directory.pathOfCoreQueue(queueName);
   const giveUpName = peer.subscriptions.claim({ name, shared: false });
   try {

@@ -32,7 +32,8 @@ export function managementOf(peer: Peer): Partial<Management> {
       group.load(topic.name, [...topic.leaders.keys()], false),
       group.countReaders(topic.name),
     ]);
-    let [messages, enqueued] = [0, 0];
+    let messages = 0;
+    let enqueued = 0;
     for (const [partition, end] of ends) {
       messages += Math.max(0, end - Math.max(starts.get(partition) ?? 0, stored.get(partition)?.offset ?? 0));
       enqueued += end;

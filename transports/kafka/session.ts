@@ -77,7 +77,8 @@ export class KafkaSession implements TransportSession {
 
   /** A destination that is missing fails the send, and not the whole commit. */
   async #hold(transactions: Transactions, publication: Publication, deadline: Deadline): Promise<void> {
-    const [{ destination }, { topics }] = [publication, this.#peer];
+    const { destination } = publication;
+    const { topics } = this.#peer;
     const withdraw = transactions.add(publication);
     if (!destination.temporary && topics.known(destination.name)) return;
     await beforeSending(deadline, topics.find(destination)).catch((error: unknown) => {

@@ -82,7 +82,9 @@ export class Queue {
   }
 
   attach(selector: string | undefined, deliver: Reader['deliver'], onLost: LossHandler): Reader {
-    const [view, groups, reserved] = [this.#backlog.open(selector), new Set<string>(), new Heap(comesFirst)];
+    const view = this.#backlog.open(selector);
+    const groups = new Set<string>();
+    const reserved = new Heap(comesFirst);
     const reader = { credit: 0, view, deliver, onLost, groups, reserved, refused: [] };
     this.#readers.add(reader);
     return reader;

@@ -23,7 +23,9 @@ export class Acknowledger {
   }
 
   flush(): void {
-    const [finished, oldest, channel] = [this.#finished, this.#oldestInHand(), this.#channel.raw];
+    const finished = this.#finished;
+    const oldest = this.#oldestInHand();
+    const channel = this.#channel.raw;
     this.#finished = [];
     let last: RabbitMessage | undefined;
     for (const raw of finished) if (tagOf(raw) < oldest && (last === undefined || tagOf(raw) > tagOf(last))) last = raw;

@@ -53,7 +53,8 @@ export function publish(channel: Channel, message: Publish, onConfirm: ((error: 
 /** Only a body can be split. amqplib sends longer properties as they are, and the broker then ends the connection. */
 function sendWithinFrameMax(raw: RawChannel, message: Publish): void {
   const { channels, frameMax } = raw.connection;
-  const [slot, frames] = [channels[raw.ch] as { buffer: Pick<Duplex, 'write'> }, [] as Buffer[]];
+  const slot = channels[raw.ch] as { buffer: Pick<Duplex, 'write'> };
+  const frames = [] as Buffer[];
   const { buffer } = slot;
   slot.buffer = { write: (frame: Buffer) => frames.push(frame) > 0 };
   try {

@@ -103,7 +103,8 @@ export class RabbitConnection implements TransportConnection {
 
   /** A temporary topic is no more than a routing key that nobody else knows. */
   async createTemporary(kind: Destination['kind']): Promise<TransportTemporary> {
-    const [{ topology }, name] = [this.#peer.consuming, temporaryName()];
+    const { topology } = this.#peer.consuming;
+    const name = temporaryName();
     const destination = { kind, name, temporary: true };
     if (kind === 'topic') return { destination, delete: async () => undefined };
     await topology.run('Could not declare a temporary queue', (channel) =>

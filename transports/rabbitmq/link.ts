@@ -113,7 +113,8 @@ export const passwordLogin = ({ username, password = '' }: LoginOptions): [strin
   username === undefined ? ['guest', 'guest'] : [username, password];
 
 function handshakeFailure(settings: Settings, error: unknown, wasAdmitted: boolean): JmsError {
-  const [where, text] = [describeEndpoint(settings), reasonOf(error)];
+  const where = describeEndpoint(settings);
+  const text = reasonOf(error);
   const { code } = error as NodeJS.ErrnoException;
   if (typeof code === 'string' && code !== 'ECONNRESET') return connectFailure(settings, error as Error);
   if (text.includes('ACCESS-REFUSED')) {

@@ -68,7 +68,8 @@ function mayApply({ pattern, 'apply-to': target }: PolicyJson, queue: string): b
 
 /** Uses AMQP where that can, since it is exact and needs no plugin, and the management plugin's HTTP API for the rest. */
 export function managementOf(peer: Peer, settings: Settings, http: ManagementHttp): Partial<Management> {
-  const [{ topology }, { routes }] = [peer.consuming, peer];
+  const { topology } = peer.consuming;
+  const { routes } = peer;
   const path = (kind: string, ...names: readonly string[]) =>
     `/api/${kind}/${[settings.vhost, ...names].map(segment).join('/')}`;
   const get = async <T>(at: string) => (await http('GET', at)) as T;
@@ -187,7 +188,8 @@ export function managementOf(peer: Peer, settings: Settings, http: ManagementHtt
     },
 
     async listSubscriptions(name) {
-      const [ids, queues] = [new Set(await subscriptionsTo(name, false)), await get<QueueJson[]>(path('queues'))];
+      const ids = new Set(await subscriptionsTo(name, false));
+      const queues = await get<QueueJson[]>(path('queues'));
       return queues
         .filter((queue) => ids.has(queue.name))
         .map(({ name: id, exclusive, auto_delete: ends, messages = 0, consumers = 0 }) => ({

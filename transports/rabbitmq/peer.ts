@@ -36,7 +36,9 @@ export class Peer {
 
   /** Holds a name against all other connections, as an exclusive queue. Resolves with the way to give it up. */
   async lock(kind: 'client id' | 'reply queue', name: string): Promise<() => Promise<void>> {
-    const [{ topology }, queue, what] = [this.consuming, ownName('lock', kind, name), `the ${kind} ${quote(name)}`];
+    const { topology } = this.consuming;
+    const queue = ownName('lock', kind, name);
+    const what = `the ${kind} ${quote(name)}`;
     const inUse = () => new JmsError('IN_USE', `Another connection or consumer has ${what}. Give each its own.`);
     if (this.#locks.has(queue)) throw inUse();
     this.#locks.add(queue);

@@ -21,12 +21,16 @@ export interface Publish {
 }
 
 export const HEADER_FRAME = 2;
-const [METHOD_FRAME, BODY_FRAME, FRAME_END] = [1, 3, 0xce];
-const [BASIC, PUBLISH] = [60, 40];
+const METHOD_FRAME = 1;
+const BODY_FRAME = 3;
+const FRAME_END = 0xce;
+const BASIC = 60;
+const PUBLISH = 40;
 const LONG_STRING = 0x53;
 
 /** With these limits each frame fits the 4,096 bytes that every server has to accept. */
-const [MAX_CONTENT, MAX_HEADER_CHARACTERS] = [4_088, 512];
+const MAX_CONTENT = 4_088;
+const MAX_HEADER_CHARACTERS = 512;
 
 const scratch = Buffer.allocUnsafeSlow(3 * 4_096);
 

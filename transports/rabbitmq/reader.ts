@@ -13,7 +13,8 @@ import { matchesPattern } from './routes.js';
 /** Decodes a subscription's messages, and does the filtering that RabbitMQ cannot. Undefined is a message to drop. */
 export function readerFor(peer: Peer, options: SubscribeOptions): (raw: RabbitMessage) => ReceivedMessage | undefined {
   const { routes } = peer;
-  const [subscribed, pattern] = [addressOf(options.destination), routes.of(options.destination)];
+  const subscribed = addressOf(options.destination);
+  const pattern = routes.of(options.destination);
   const matches = compileSelector(options.selector ?? '');
   const isMatch = ({ fields, properties }: RabbitMessage) =>
     [fields.routingKey, properties.headers?.CC as unknown]

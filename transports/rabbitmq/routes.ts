@@ -94,7 +94,8 @@ export function matchesPattern(pattern: string, routingKey: string): boolean {
   // Whether the pattern so far can end after each number of words.
   let reached = [true, ...words.map(() => false)];
   for (const part of pattern.split('.')) {
-    const [before, first] = [reached, reached.indexOf(true)];
+    const before = reached;
+    const first = reached.indexOf(true);
     if (first === -1) return false;
     reached = before.map((_, count) =>
       part === '#' ? count >= first : before[count - 1] === true && (part === '*' || part === words[count - 1]),

@@ -143,7 +143,8 @@ export class RabbitSubscription implements TransportSubscription {
   }
 
   async #adjust(): Promise<void> {
-    const [change, previous] = [this.#nextChange(), this.#consumer];
+    const change = this.#nextChange();
+    const previous = this.#consumer;
     if (change === 'consume') await this.#consume();
     if (change !== undefined) await this.#cancel(previous);
   }

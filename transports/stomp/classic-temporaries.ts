@@ -16,11 +16,9 @@ export async function createOnClassic(wire: Wire, kind: Destination['kind']): Pr
 /** Classic delivers a delayed message at once if its scheduler is off, and says nothing. The scheduler marks its own. */
 export function requireScheduler(peer: Peer): Promise<void> {
   return peer.onOwnWire(undefined, async (wire) => {
-    const [what, destination, wasScheduled] = [
-      'The broker refused a test message',
-      '/temp-queue/probe',
-      new Deferred<boolean>(),
-    ];
+    const what = 'The broker refused a test message';
+    const destination = '/temp-queue/probe';
+    const wasScheduled = new Deferred<boolean>();
     wire.receivers.set('probe', ({ headers }) => wasScheduled.resolve(headers.has('scheduledJobId')));
     wire.whenEnded(wasScheduled.reject);
     await wire.request(what, 'SUBSCRIBE', Object.entries({ id: 'probe', destination }));

@@ -41,7 +41,8 @@ const isBreakdown = (detail: string) => detail.startsWith('java.');
 
 /** `what` says what happened, as in "The broker refused the message". */
 export function brokerError(what: string, { headers, body }: Frame, fallback: JmsErrorCode): JmsError {
-  const [summary, detail] = [gist(headers.get('message') ?? ''), gist(body.toString('utf8', 0, 1_000))];
+  const summary = gist(headers.get('message') ?? '');
+  const detail = gist(body.toString('utf8', 0, 1_000));
   const code = CODES_BY_TEXT.find(([pattern]) => pattern.test(`${summary} ${detail}`))?.[1] ?? fallback;
   // The broker's text can repeat what it was sent.
   if (code === 'AUTHENTICATION_FAILED') return new JmsError(code, `${what}. Check the user name and password.`);

@@ -28,7 +28,8 @@ export interface Framing {
 
 const MAX_HEADER_BYTES = 16 * 1024 * 1024;
 const MAX_HEADERS = 100_000;
-const [NUL, LF] = [0, 10];
+const NUL = 0;
+const LF = 10;
 const END = Buffer.of(NUL);
 const BLANK_LINE = Buffer.of(LF, LF);
 const UNESCAPES: Readonly<Record<string, string>> = { '\\': '\\', n: '\n', r: '\r', c: ':' };
@@ -40,7 +41,8 @@ export const escapeHeader = (text: string): string =>
 
 /** An unknown escape stays as it is. To stompit it is fatal. */
 function unescapeHeader(text: string): string {
-  let [plain, from] = ['', 0];
+  let plain = '';
+  let from = 0;
   for (let at = text.indexOf('\\'); at !== -1; at = text.indexOf('\\', Math.max(from, at + 1))) {
     const character = UNESCAPES[text.charAt(at + 1)];
     if (character === undefined) continue;
@@ -135,7 +137,10 @@ export class FrameReader extends IncomingFrameStream {
 
   /** stompit makes a stream of each body, and one that is not read stops every frame behind it. */
   _beginBody(): void {
-    const [command, headers, headerBytes, chunks] = [this._command, this.#headers(), this.#headerBytes, [] as Buffer[]];
+    const command = this._command;
+    const headers = this.#headers();
+    const headerBytes = this.#headerBytes;
+    const chunks = [] as Buffer[];
     [this.#lines, this.#headerBytes] = [[], 0];
     this._frame = {
       push: (chunk) => {
@@ -160,7 +165,8 @@ export class FrameReader extends IncomingFrameStream {
       const colon = hasRawNames ? line.lastIndexOf(':') : line.indexOf(':');
       // HornetQ writes errors unescaped, line breaks and all.
       if (colon === -1) continue;
-      const [rawName, value] = [line.slice(0, colon), line.slice(colon + 1)];
+      const rawName = line.slice(0, colon);
+      const value = line.slice(colon + 1);
       const name = isEscaped && !hasRawNames ? unescapeHeader(rawName) : rawName;
       if (!headers.has(name)) headers.set(name, isEscaped ? unescapeHeader(value) : value);
     }

@@ -45,12 +45,15 @@ const childrenOf = (parent: Element) =>
 export function mapFromXml(xml: Buffer): { body: MessageBody; types: WireTypeTable | undefined } | undefined {
   const entries = parse(xml.toString())?.map(childrenOf);
   if (entries === undefined) return undefined;
-  const [map, types] = [new Map<string, BodyValue>(), new WireTypeRecorder()];
+  const map = new Map<string, BodyValue>();
+  const types = new WireTypeRecorder();
   for (const [keyElement, valueElement] of entries) {
     const source =
       valueElement && (valueElement.hasAttribute('reference') ? referenced(valueElement, entries) : valueElement);
     if (keyElement === undefined || source === undefined) return undefined;
-    const [key, tag, text] = [keyElement.textContent ?? '', source.tagName, source.textContent ?? ''];
+    const key = keyElement.textContent ?? '';
+    const tag = source.tagName;
+    const text = source.textContent ?? '';
     const { value, type } = tag === 'null' ? { value: null } : fromText(text, tag === 'byte-array' ? 'bytes' : tag);
     map.set(key, value);
     types.record(key, value, type);

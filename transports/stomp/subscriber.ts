@@ -53,14 +53,13 @@ export class Subscriber {
   }
 
   async subscribe(options: SubscribeOptions, isTransacted: boolean): Promise<TransportSubscription> {
-    const [peer, { destination, subscription, noLocal }] = [this.#peer, options];
+    const peer = this.#peer;
+    const { destination, subscription, noLocal } = options;
     const { dialect } = peer;
     const temporary = destination.temporary ? this.#temporaries.get(destination.name) : undefined;
     if (temporary instanceof StandInQueue && destination.kind === 'queue') return temporary.subscribe(options);
-    const [address, selector] = [
-      dialect.addressHeaders(destination, 'SUBSCRIBE'),
-      selectorHeader(options.selector, dialect),
-    ];
+    const address = dialect.addressHeaders(destination, 'SUBSCRIBE');
+    const selector = selectorHeader(options.selector, dialect);
     if (destination.kind === 'topic') await this.#topics?.require(destination);
 
     const giveUpName = subscription ? peer.subscriptions.claim(subscription) : ignore;
@@ -82,7 +81,8 @@ export class Subscriber {
       return noLocal && !isOnClassicMain && origin === peer.origin ? undefined : message;
     };
     const explain = (error: JmsError) => (this.#topics && isMissing(error) ? missingOnHornetq(destination) : error);
-    const [ownWires, isEnlisted] = [this.#ownWiresFor(options), isTransacted && isOnClassicMain];
+    const ownWires = this.#ownWiresFor(options);
+    const isEnlisted = isTransacted && isOnClassicMain;
     const isFragile = dialect.quirks.disconnectsOnError && options.concurrency !== undefined;
     const plan = {
       wire,
@@ -110,7 +110,8 @@ export class Subscriber {
 
   async deleteSubscription(name: string): Promise<void> {
     const peer = this.#peer;
-    const [what, scope] = [`Could not delete the subscription ${quote(name)}`, peer.subscriptionScope];
+    const what = `Could not delete the subscription ${quote(name)}`;
+    const scope = peer.subscriptionScope;
     const unsubscribe = (wire: Wire) =>
       wire.request(what, 'UNSUBSCRIBE', [
         ['id', scope],

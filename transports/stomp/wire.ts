@@ -106,7 +106,8 @@ export class Wire {
 
   /** Writes at once, and resolves with the receipt. `what` begins the text of a refusal. */
   async request(what: string, command: string, headers: Headers, body?: Body): Promise<void> {
-    const [id, answer] = [String(++this.#lastReceipt), new Deferred()];
+    const id = String(++this.#lastReceipt);
+    const answer = new Deferred();
     const size = this.post(command, [['receipt', id], ...headers], body);
     this.#receipts.set(id, { what, size, answer });
     return answer.promise;

@@ -37,7 +37,8 @@ export function artemisManagement(connection: Connection, caller: Caller): Parti
   const { invoke, read } = caller;
 
   async function list(operation: string, field = '', value = ''): Promise<Row[]> {
-    const [filter, rows] = [toJson({ field, operation: field && 'EQUALS', value }), [] as Row[]];
+    const filter = toJson({ field, operation: field && 'EQUALS', value });
+    const rows = [] as Row[];
     for (let page = 1; rows.length === (page - 1) * PAGE_SIZE; page++) {
       rows.push(...(parseJson(await invoke('broker', operation, filter, page, PAGE_SIZE)) as { data: Row[] }).data);
     }

@@ -105,7 +105,8 @@ export function classicManagement(
 
   /** Under a policy entry, a browser ends after its first page and does not say so. */
   async function* waitingIn(name: string, selector: string | undefined): AsyncGenerator<ReceivedMessage> {
-    const [{ QueueSize, MaxBrowsePageSize }, matches] = [await find('Queue', name), compileSelector(selector ?? '')];
+    const { QueueSize, MaxBrowsePageSize } = await find('Queue', name);
+    const matches = compileSelector(selector ?? '');
     let seen = 0;
     for await (const message of browse(connection, name, call)) {
       seen++;

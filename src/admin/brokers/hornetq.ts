@@ -7,7 +7,9 @@ import { HORNETQ_NAME_SYNTAX, refuseSyntax } from '../../transport/names.js';
 import { parseJson, type Caller, type ManagementDialect } from '../management-channel.js';
 import { coreManagement, filterOf, notificationIn, summariesIn, type Row } from './core.js';
 
-const [SERVER, QUEUE, TOPIC] = ['core.server', 'jms.queue.', 'jms.topic.'];
+const SERVER = 'core.server';
+const QUEUE = 'jms.queue.';
+const TOPIC = 'jms.topic.';
 const OWN_PREFIX = 'jmskit.admin.';
 
 /** A topic is an address with a queue of its own name, which takes no message. */

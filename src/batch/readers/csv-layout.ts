@@ -83,7 +83,8 @@ function paddedWidth(rows: readonly Candidate[]): number {
 
 /** A line that cannot be parsed, as a title may be, is left out. */
 function rowsAtTop(head: Block, dialect: Dialect): Candidate[] {
-  const [lines, rows] = [head.text.split('\n', HEAD_LINES), [] as Candidate[]];
+  const lines = head.text.split('\n', HEAD_LINES);
+  const rows = [] as Candidate[];
   for (let at = 0; at < lines.length; at++) {
     let span = 1;
     const text = () => lines.slice(at, at + span).join('\n');

@@ -91,12 +91,14 @@ async function* recordsIn(
 }
 
 function recordsOf(block: Block, layout: Layout, read: (cells: readonly string[]) => unknown): FileRecord<unknown>[] {
-  const [records, { headings }] = [[] as FileRecord<unknown>[], layout];
+  const records = [] as FileRecord<unknown>[];
+  const { headings } = layout;
   const isHeader = (cells: readonly string[]) =>
     headings.length > 1 && headings.every((heading, at) => heading === headingKey(cells[at] ?? ''));
   let next = block.line;
   for (const cells of parseBlock(block, layout)) {
-    const [text, line] = [cells.join(), next];
+    const text = cells.join();
+    const line = next;
     next += 1 + countOf('\n', text);
     if (text.length >= cells.length && !isHeader(cells)) records.push({ line, text, read: () => read(cells) });
   }

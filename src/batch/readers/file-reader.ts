@@ -75,8 +75,10 @@ async function* pagesOf<Item>(
   size: number,
   allowChanges: boolean,
 ): AsyncGenerator<Page<Item>> {
-  const [hash, done] = [createHash('sha256'), committed?.records ?? 0];
-  let [records, held] = [0, [] as FileRecord<Item>[]];
+  const hash = createHash('sha256');
+  const done = committed?.records ?? 0;
+  let records = 0;
+  let held = [] as FileRecord<Item>[];
   const advance = (): [FileRecord<Item>[], Position] => {
     const passed = held;
     held = [];

@@ -46,7 +46,8 @@ export function fixedWidthReader<const Given extends Columns>(
 
   function read(text: string) {
     if (text.includes('\t')) throw badText('It has a tab, so the places of its columns cannot be told.');
-    const [record, cells] = [{}, cellsOf(text)];
+    const record = {};
+    const cells = cellsOf(text);
     columns.forEach((column, at) => setOwn(record, column.name, column.read(cells[at] as string)));
     return record as never;
   }

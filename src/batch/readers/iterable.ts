@@ -39,7 +39,8 @@ export function readerOf<Item>(source: ItemSource<Item>): Reader<Item> {
 
 /** The position is the number of items read. */
 async function* pagesOf<Item>(source: Items<Item>, committed: number, size: number): AsyncGenerator<Page<Item>> {
-  let [items, position] = [[] as Item[], 0];
+  let items = [] as Item[];
+  let position = 0;
   for await (const item of source) {
     if (++position <= committed || items.push(item) < size) continue;
     yield { items, position };

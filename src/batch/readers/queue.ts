@@ -43,7 +43,8 @@ export function queueReader<Item = unknown>(
   return {
     async *pages({ position, size }, { jms, signal }) {
       const waiting: Delivery<Item>[] = [];
-      let [recent, arrival] = [(position ?? []) as string[], new AbortController()];
+      let recent = (position ?? []) as string[];
+      let arrival = new AbortController();
       // The broker may give a dead process's messages back after newer ones.
       const inherited = new Set(recent);
       // A listener, because that converts, dead-letters what it cannot, and outlasts a lost connection.
@@ -75,7 +76,8 @@ export function queueReader<Item = unknown>(
             if (listener.state === 'running') return;
             throw new JmsError('CONNECTION_LOST', 'The queue cannot be read, so it is not known whether it is empty.');
           }
-          const [known, ids] = [new Set(recent), delivery.messages.map(identify)];
+          const known = new Set(recent);
+          const ids = delivery.messages.map(identify);
           const isNew = ids.map((id) => id === undefined || !(known.has(id) || inherited.has(id)));
           recent = [...new Set([...recent, ...ids.filter((id) => id !== undefined)])].slice(
             -Math.max(REMEMBERED, 2 * size),

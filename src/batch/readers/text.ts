@@ -39,7 +39,8 @@ const lineAt = (text: string, at: number, first: number) => first + countOf('\n'
 
 export async function* readBlocks(file: string | URL, given: string | undefined): AsyncGenerator<Block> {
   let decoder: Decoder | undefined;
-  let [held, line] = [Buffer.alloc(0), 1];
+  let held = Buffer.alloc(0);
+  let line = 1;
   const take = (end: number): Block => {
     const text = tidy((decoder as Decoder).decode(held.subarray(0, end), line), line);
     const block = { text, line };

@@ -67,8 +67,11 @@ export class Foreman {
 
   /** The broker gives a dead worker's message to another. Sending again is for one that was lost or dead-lettered. */
   async #follow(id: string): Promise<void> {
-    const [{ signal }, { queue, warn }] = [this.#ending, this.#settings];
-    let [patience, version, quietSince] = [this.#settings.resendAfter ?? 60_000, -1, performance.now()];
+    const { signal } = this.#ending;
+    const { queue, warn } = this.#settings;
+    let patience = this.#settings.resendAfter ?? 60_000;
+    let version = -1;
+    let quietSince = performance.now();
     for (let isDue = true; ;) {
       if (isDue) isDue = !(await this.#ask(id, patience));
       signal.throwIfAborted();

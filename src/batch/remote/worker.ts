@@ -50,10 +50,14 @@ export function addWorker(settings: WorkerSettings): MessageListenerContainer {
 }
 
 async function workOn(id: string, { job, jms, ...settings }: WorkerSettings, ending: AbortController): Promise<void> {
-  const [repository, { signal }, done] = [await settings.repository(), ending, new AbortController()];
+  const repository = await settings.repository();
+  const { signal } = ending;
+  const done = new AbortController();
   const claim = await claimShare(repository, job.name, id);
   if (claim === undefined) return;
-  const [{ executionId }, ledger, parameters] = [claim, new Ledger(repository, claim), fromStored(claim.parameters)];
+  const { executionId } = claim;
+  const ledger = new Ledger(repository, claim);
+  const parameters = fromStored(claim.parameters);
   const steps = resultsOf((await stepsOf(repository, [executionId])).get(executionId) ?? []);
   void abortWhenUnwanted(repository, claim, ending, done.signal);
   try {

@@ -20,7 +20,8 @@ export async function openEmbedded(folder: string): Promise<OpenDatabase> {
   const home = await realpath(folder);
   const unlock = await lockFolder(home);
   try {
-    const [data, draft] = [path.join(home, 'pglite'), path.join(home, 'pglite.new')];
+    const data = path.join(home, 'pglite');
+    const draft = path.join(home, 'pglite.new');
     if (!existsSync(data)) {
       // So that a process that is killed meanwhile leaves no half of a database.
       await rm(draft, { recursive: true, force: true });

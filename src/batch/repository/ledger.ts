@@ -93,7 +93,8 @@ export class Ledger {
 
   /** Before the work, so that a loser writes nothing outside the database either. */
   async #lock(client: Queryable): Promise<void> {
-    const [{ steps, shares }, { executionId, step, shareId }] = [this.#repository.tables, this.#standing];
+    const { steps, shares } = this.#repository.tables;
+    const { executionId, step, shareId } = this.#standing;
     const [row, key] = shareId
       ? [`${shares} WHERE id = $2`, [shareId]]
       : [`${steps} WHERE execution_id = $2 AND name = $3 AND status = 'running'`, [executionId, step]];
@@ -108,7 +109,8 @@ export class Ledger {
   }
 
   async #record(client: Queryable, entry: Entry): Promise<Counts> {
-    const [{ steps, shares }, { executionId, step, shareId }] = [this.#repository.tables, this.#standing];
+    const { steps, shares } = this.#repository.tables;
+    const { executionId, step, shareId } = this.#standing;
     const { positions = this.positions, counts = NO_COUNTS, skips = [], skipLimit = Infinity, exitStatus } = entry;
     const checkpoint = toStored({ positions, state: this.state }, STATE);
     if (skips.length > 0) await this.#recordSkips(client, skips);

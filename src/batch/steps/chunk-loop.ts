@@ -16,7 +16,8 @@ export interface ChunkPlan {
 
 /** Runs a chunk step in this process. */
 export async function runChunks(plan: ChunkPlan, run: StepRun): Promise<void> {
-  const [{ stages, writer, options }, { context, ledger }] = [plan, run];
+  const { stages, writer, options } = plan;
+  const { context, ledger } = run;
   await forEachPage(plan, run, async ({ items, lines, position }, tally) => {
     await options.beforeChunk?.(context);
     try {
@@ -46,7 +47,8 @@ export async function forEachPage(
   run: StepRun,
   commit: (page: Page<unknown>, tally: Tally) => Promise<void>,
 ): Promise<void> {
-  const [{ context, ledger }, size] = [run, options.size ?? DEFAULT_SIZE];
+  const { context, ledger } = run;
+  const size = options.size ?? DEFAULT_SIZE;
   let pages = undefined as AsyncIterator<Page<unknown>> | undefined;
   async function read(): Promise<Page<unknown> | undefined> {
     const open = pages ?? reader.pages({ position: ledger.positions.reader, size }, context)[Symbol.asyncIterator]();

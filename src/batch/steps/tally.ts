@@ -63,7 +63,8 @@ export class Tally {
   async skipOrThrow(phase: Phase, row: Row, error: unknown, context = this.#run.context): Promise<void> {
     context.signal.throwIfAborted();
     const skip = { phase, ...row, reason: failureText(error) };
-    const [isSkippable, limit] = [this.maySkip(phase, error), this.#options.skip?.limit ?? 0];
+    const isSkippable = this.maySkip(phase, error);
+    const limit = this.#options.skip?.limit ?? 0;
     const isSkipped = isSkippable && this.#run.ledger.counts.skipped + this.skips.length < limit;
     if (isSkipped) this.skips.push(skip);
     await this.#options.onItemError?.({ phase, ...row, error, outcome: isSkipped ? 'skipped' : 'failed' }, context);

@@ -19,7 +19,8 @@ export function taskStep(name: string, task: (context: StepContext) => unknown):
 
 /** The transaction begins at the first query, so that a long task without one holds no connection. */
 async function runTask(task: (context: StepContext) => unknown, { context, ledger }: StepRun): Promise<void> {
-  const [begun, finished] = [new Deferred<SqlClient>(), new Deferred<Entry>()];
+  const begun = new Deferred<SqlClient>();
+  const finished = new Deferred<Entry>();
   let committing: Promise<void> | undefined;
   const commit = () => (committing ??= ledger.commit((db) => (begun.resolve(db), finished.promise)));
   const db: SqlClient = {

@@ -15,7 +15,8 @@ export async function commitRows(
   { context, ledger }: StepRun,
   tally: Tally,
 ): Promise<void> {
-  const [earlierSkips, restoreState] = [tally.skips.length, ledger.markState()];
+  const earlierSkips = tally.skips.length;
+  const restoreState = ledger.markState();
   let position: unknown;
   let refusal = undefined as { readonly error: unknown } | undefined;
 
@@ -77,7 +78,8 @@ export async function commitRows(
   } catch (error) {
     if (refusal === undefined) throw error;
     if (tally.maySkip('write', error)) return commitWith(sift);
-    const [first, last] = [rows[0]?.line, rows.at(-1)?.line];
+    const first = rows[0]?.line;
+    const last = rows.at(-1)?.line;
     throw first === undefined
       ? error
       : new Error(`Lines ${first} to ${last ?? first}: ${failureText(error)}`, { cause: error });

@@ -32,7 +32,8 @@ export function watchFolder(given: string, target: Target, options: FolderTrigge
   checkValue('The folder of launchOnFile()', given, is.name);
   checkOptions('launchOnFile()', options, RULES);
   const { parameters = (file: ArrivedFile) => ({ file: file.path }), match = /(?:)/, settle = 5_000 } = options;
-  const [folder, stopping] = [path.resolve(given), new AbortController()];
+  const folder = path.resolve(given);
+  const stopping = new AbortController();
   if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory()) notFound(`folder ${quote(folder)}`);
   let sightings = new Map<string, Sighting>();
 
@@ -57,11 +58,9 @@ export function watchFolder(given: string, target: Target, options: FolderTrigge
       const found = await stat(file).catch(ignore);
       // An empty one has been created, and not yet written.
       if (!found?.isFile() || found.size === 0 || stopping.signal.aborted) continue;
-      const [stamp, last, now] = [
-        `${found.ino} ${found.size} ${found.mtimeMs}`,
-        sightings.get(name),
-        performance.now(),
-      ];
+      const stamp = `${found.ino} ${found.size} ${found.mtimeMs}`;
+      const last = sightings.get(name);
+      const now = performance.now();
       const sighting: Sighting = last?.stamp === stamp ? last : { stamp, dueAt: now + settle };
       present.set(name, sighting);
       if (now < sighting.dueAt) continue;

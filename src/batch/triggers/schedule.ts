@@ -10,7 +10,8 @@ export function keepSchedule(pattern: string, target: Target, options: ScheduleT
   checkValue('A cron pattern', pattern, is.name);
   checkOptions('launchOnSchedule()', options, { parameters: is.function, timeZone: is.name });
   const { parameters = (time: Date) => ({ time: time.toISOString() }), timeZone } = options;
-  const [cron, launching] = [parse(pattern, timeZone), new InFlight()];
+  const cron = parse(pattern, timeZone);
+  const launching = new InFlight();
 
   async function launch(time: Date): Promise<void> {
     try {

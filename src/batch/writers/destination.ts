@@ -18,7 +18,8 @@ export function destinationWriter<Item>(
   checkOptions('destinationWriter()', options, { sendOptions: is.function });
   return {
     async write(items, position = 0, { jms, workId }) {
-      const [{ template }, sent] = [requireJms(jms, 'destinationWriter()'), position as number];
+      const { template } = requireJms(jms, 'destinationWriter()');
+      const sent = position as number;
       const sends = items.map(async (item, at) => {
         // The content counts too, in case a repeat has other items in these places.
         const digest = createHash('sha256')

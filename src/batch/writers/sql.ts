@@ -22,7 +22,8 @@ export function sqlWriter<Item>(table: string, options: SqlWriterOptions<NoInfer
   checkValue('The table of sqlWriter()', table, identifierRule);
   checkOptions('sqlWriter()', options, { columns: selectionRule, schema: identifierRule, upsertBy: columnsRule });
   const accessors = accessorsOf((options as Partial<typeof options> | undefined)?.columns, 'sqlWriter()');
-  const [names, keys] = [accessors.map(([name]) => name), [options.upsertBy ?? []].flat()];
+  const names = accessors.map(([name]) => name);
+  const keys = [options.upsertBy ?? []].flat();
   checkValue('The columns of sqlWriter()', names, columnsRule);
   const stranger = keys.find((key) => !names.includes(key));
   if (stranger !== undefined)

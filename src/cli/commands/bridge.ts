@@ -53,7 +53,8 @@ async function bridge(context: Context, name: string, targetName: string, flags:
   const url = flags.targetUrl ?? context.variable('BROKER_TARGET_URL');
   if (url === undefined)
     throw new Exit(EXIT.badInput, 'Say where the other broker is with --target-url or BROKER_TARGET_URL.');
-  const [from, to] = [destinationOf(name, flags.topic), destinationOf(targetName, flags.targetTopic)];
+  const from = destinationOf(name, flags.topic);
+  const to = destinationOf(targetName, flags.targetTopic);
   const log = (line: string) => terminal.note(inFlags(line));
   await using bridge = createBridge({
     source: { ...context.broker(flags), destination: from, ...defined({ selector, subscription, shared, deadLetter }) },

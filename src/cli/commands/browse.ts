@@ -19,7 +19,8 @@ export function addBrowse(program: Command, context: Context): void {
     .addOption(scanOption())
     .addOption(rawOption())
     .action(async (given: string, flags: Flags) => {
-      const [{ name }, selector] = [queue(given), checkedSelector(flags.selector)];
+      const { name } = queue(given);
+      const selector = checkedSelector(flags.selector);
       await using connection = await context.connect(flags);
       if (connection.capabilities.browsing === 'refused' && !flags.scan) {
         const wayOut = 'Add --scan to receive the messages and give them back, which may mark them as redelivered.';

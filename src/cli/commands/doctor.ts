@@ -39,7 +39,8 @@ async function examine(context: Context, flags: CommonFlags): Promise<void> {
   const startedAt = performance.now();
   await using connection = await context.connect(flags).catch(async (error: unknown) => {
     const cause = error instanceof Exit ? error.cause : error;
-    const [problem, advice] = [inFlags(reasonOf(error)), explain(cause)];
+    const problem = inFlags(reasonOf(error));
+    const advice = explain(cause);
     const code = cause instanceof JmsError ? cause.code : undefined;
     await context.report(
       flags,
@@ -50,7 +51,8 @@ async function examine(context: Context, flags: CommonFlags): Promise<void> {
     );
     throw new Exit(statusOf(error));
   });
-  const [{ broker, protocol, capabilities }, milliseconds] = [connection, Math.round(performance.now() - startedAt)];
+  const { broker, protocol, capabilities } = connection;
+  const milliseconds = Math.round(performance.now() - startedAt);
 
   await using admin = context.admin({ ...flags, clientId: undefined });
   const administration = await admin.listQueues(context.call(flags)).then(

@@ -29,7 +29,8 @@ export function addPurge(program: Command, context: Context): void {
     .addOption(scanOption())
     .option('-y, --yes', 'do not ask')
     .action(async (name: string, flags: Flags) => {
-      const [{ selector, scan }, call] = [flags, context.call(flags)];
+      const { selector, scan } = flags;
+      const call = context.call(flags);
       await using admin = context.admin(flags);
       const ask = async () => {
         const count = await admin.countMessages(name, { selector, scan, ...call }).catch(uncounted);

@@ -31,7 +31,8 @@ export function addReceive(program: Command, context: Context): void {
 
 async function receive(context: Context, name: string, flags: Flags): Promise<void> {
   const { count = Infinity, wait = Infinity, selector, subscription, shared } = flags;
-  const [destination, call] = [destinationOf(name, flags.topic), context.call(flags)];
+  const destination = destinationOf(name, flags.topic);
+  const call = context.call(flags);
   await using connection = await context.connect(flags);
   const session = await connection.createSession({ acknowledge: 'client', ...call });
   // A prefetch would mark messages beyond the count as redelivered.

@@ -23,7 +23,8 @@ export function addSend(program: Command, context: Context): void {
 
 async function send(context: Context, name: string, body: string | undefined, flags: Flags): Promise<void> {
   const { terminal, io } = context;
-  const [destination, options] = [destinationOf(name, flags.topic), sendOptionsOf(flags)];
+  const destination = destinationOf(name, flags.topic);
+  const options = sendOptionsOf(flags);
   await using connection = await context.connect(flags);
   // Without the signal, so that an interrupt leaves no doubt about what was sent.
   const sender = new OrderedSender(connection, { timeout: flags.timeout });

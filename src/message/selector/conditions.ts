@@ -49,7 +49,8 @@ function withoutGrouping(run: readonly Token[]) {
     const opener = text === ')' ? open.pop() : undefined;
     if (opener !== undefined) partners.set(opener, index).set(index, opener);
   }
-  let [start, end] = [0, run.length];
+  let start = 0;
+  let end = run.length;
   while (run[start]?.text === '(' && !partners.has(start)) start++;
   while (end > start && run[end - 1]?.text === ')' && !partners.has(end - 1)) end--;
   while (start < end && partners.get(start) === end - 1) [start, end] = [start + 1, end - 1];

@@ -104,7 +104,9 @@ class OutboxRelay implements Relay {
   }
 
   async #work(stopping: AbortSignal): Promise<void> {
-    const [settings, reporter, bell] = [this.#settings, this.#reporter, new Bell()];
+    const settings = this.#settings;
+    const reporter = this.#reporter;
+    const bell = new Bell();
     const shift: Shift = { settings, store: this.#store, reporter, bell, stopping, stalls: new Map() };
     await Promise.all([
       bell.listen(settings, stopping, (error) => reporter.emit('interrupted', { side: 'database', error, attempt: 1 })),

@@ -135,7 +135,8 @@ export class Worker {
     const setbacks: (Setback & Failure)[] = [];
     for (const failure of failures.filter(({ kind }) => kind !== 'stalled')) {
       const { row, kind, error } = failure;
-      const [attempts, reason] = [row.attempts + 1, printable(truncate(reasonOf(error), 1_000)).toWellFormed()];
+      const attempts = row.attempts + 1;
+      const reason = printable(truncate(reasonOf(error), 1_000)).toWellFormed();
       if (kind === 'refused' && attempts >= settings.retry.maxAttempts) {
         await store.park(row, reason);
         reporter.emit('parked', { ...describeRow(row, attempts, reason), error });

@@ -7,7 +7,9 @@ export const clients: Scenario[] = [
   scenario(
     'concurrent handlers get each message once, and one that keeps failing is dead-lettered',
     async (subject) => {
-      const [jms, name, handled] = [subject.client(), await subject.queueWith(range(30)), [] as number[]];
+      const jms = subject.client();
+      const name = await subject.queueWith(range(30));
+      const handled = [] as number[];
       const handler = (n: number) => {
         if (n === 0) throw new Error('out of stamps');
         handled.push(n);
@@ -23,7 +25,8 @@ export const clients: Scenario[] = [
   ),
 
   given(['temporaryDestinations'], 'each of several requests gets its own reply', async (subject) => {
-    const [jms, name] = [subject.client(), unique()];
+    const jms = subject.client();
+    const name = unique();
     jms.listen<number>(name, (n) => -n - 1);
     await jms.start();
     const ask = (n: number) => subject.template.convertSendAndReceive(name, n, PATIENT);
@@ -31,7 +34,8 @@ export const clients: Scenario[] = [
   }),
 
   given(['browsing'], 'a browser shows the messages in order, and leaves them unmarked', async (subject) => {
-    const [name, seen] = [await subject.queueWith(['a', 'b']), [] as ReceivedMessage[]];
+    const name = await subject.queueWith(['a', 'b']);
+    const seen = [] as ReceivedMessage[];
     for await (const message of subject.template.browse(name)) seen.push(message);
     same(bodies(seen), ['a', 'b']);
     like(

@@ -51,7 +51,8 @@ const BODIES: Scenario[] = [
   }),
 
   scenario('5 MB of bytes, and of multi-byte text, arrive unchanged', async (subject) => {
-    const [bytes, text] = [randomBytes(5_000_000), 'é日🦆'.repeat(560_000)];
+    const bytes = randomBytes(5_000_000);
+    const text = 'é日🦆'.repeat(560_000);
     const { body } = await roundTrip(subject, bytesMessage(bytes));
     holds(body.kind === 'bytes' && bytes.equals(body.value), 'the bytes are the same');
     holds((await roundTrip(subject, textMessage(text))).body.value === text, 'the text is the same');
@@ -79,7 +80,8 @@ const BODIES: Scenario[] = [
   given(['streamMessages'], 'a stream may be empty', arrivesUnchanged(streamMessage([]))),
 
   scenario('changing the bytes after the call does not change what is sent', async ({ template }) => {
-    const [name, bytes] = [unique(), Uint8Array.of(1, 2, 3)];
+    const name = unique();
+    const bytes = Uint8Array.of(1, 2, 3);
     const sending = template.convertAndSend(name, bytes);
     bytes.fill(9);
     await sending;
@@ -89,7 +91,8 @@ const BODIES: Scenario[] = [
 
 const HEADERS: Scenario[] = [
   scenario('a message is persistent, of normal priority, and has the id that the send gave', async (subject) => {
-    const [name, before] = [unique(), Date.now()];
+    const name = unique();
+    const before = Date.now();
     const { messageId, ...position } = await subject.template.send(name, textMessage('x'));
     const received = await subject.next(name);
     const { timestamp = 0, ...rest } = received;
@@ -146,7 +149,9 @@ const HEADERS: Scenario[] = [
   }),
 
   given(['expiry'], 'an expired message is not delivered', async (subject) => {
-    const [name, before, timeToLive] = [unique(), Date.now(), 100 * 86_400_000];
+    const name = unique();
+    const before = Date.now();
+    const timeToLive = 100 * 86_400_000;
     await subject.template.convertAndSend(name, 'stale', { timeToLive: 50 });
     await subject.template.convertAndSend(name, 'fresh', { timeToLive });
     await setTimeout(100);
@@ -160,7 +165,8 @@ const HEADERS: Scenario[] = [
     ['deliveryDelay'],
     'a delayed message comes no sooner than its time, and holds up no other',
     async (subject) => {
-      const [{ template }, name] = [subject, unique()];
+      const { template } = subject;
+      const name = unique();
       await template.convertAndSend(name, 'tomorrow', { deliveryDelay: 86_400_000 });
       await template.convertAndSend(name, 'now');
       const sentAt = Date.now();
@@ -174,7 +180,8 @@ const HEADERS: Scenario[] = [
   ),
 
   given(['duplicateDetection'], 'of the sends with one duplicate id, only the first arrives', async (subject) => {
-    const [name, duplicateId] = [unique(), `${unique()} ../é`];
+    const name = unique();
+    const duplicateId = `${unique()} ../é`;
     for (const text of ['first', 'repeat']) {
       await (await subject.session()).createProducer(name).send(textMessage(text), { duplicateId });
     }

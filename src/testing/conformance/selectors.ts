@@ -62,7 +62,8 @@ async function picksTheHit(
   miss: MessageHeaders,
   hit: MessageHeaders,
 ) {
-  const [session, destination] = [await subject.session(), { kind, name: unique() }];
+  const session = await subject.session();
+  const destination = { kind, name: unique() };
   const consumer = await session.createConsumer(destination, { selector });
   const producer = session.createProducer(destination);
   await producer.send(textMessage('miss', miss));
@@ -106,7 +107,8 @@ export const selectors: Scenario[] = [
   ...on('topic'),
 
   given(['queueSelectors'], 'messages that do not match stay on the queue, unmarked', async (subject) => {
-    const [{ template }, name] = [subject, unique()];
+    const { template } = subject;
+    const name = unique();
     for (const n of [1, 2, 3]) await template.convertAndSend(name, n, { properties: { n } });
     same(await template.receiveAndConvert(name, { selector: 'n = 2', ...PATIENT }), 2);
     same(await template.receive(name, { selector: 'n = 2', ...BRIEF }), undefined);
@@ -117,7 +119,8 @@ export const selectors: Scenario[] = [
   }),
 
   scenario('a malformed selector is refused wherever it is given', async (subject) => {
-    const [session, options] = [await subject.session(), { selector: 'n = = 1' }];
+    const session = await subject.session();
+    const options = { selector: 'n = = 1' };
     const listen = async () => subject.client().listen(unique(), () => undefined, options);
     await failsWith(subject.template.receive(unique(), options), 'INVALID_SELECTOR');
     await failsWith(session.createConsumer(unique(), options), 'INVALID_SELECTOR');

@@ -67,7 +67,8 @@ const AUTOMATIC: Scenario[] = [
   }),
 
   scenario('competing consumers get each message once', async (subject) => {
-    const [name, seen] = [unique(), [[], []] as number[][]];
+    const name = unique();
+    const seen = [[], []] as number[][];
     for (const list of seen) {
       const consumer = await (await subject.session()).createConsumer(name, { prefetch: 5 });
       void codeOf(
@@ -85,7 +86,8 @@ const AUTOMATIC: Scenario[] = [
     ['groups'],
     'a native group stays with one consumer, in order, and moves on when that closes',
     async (subject) => {
-      const [name, session] = [unique(), await subject.session()];
+      const name = unique();
+      const session = await subject.session();
       const send = (text: string) => subject.template.convertAndSend(name, text, { groupId: 'g' });
       const owner = await session.createConsumer(name);
       await send('1');
@@ -104,7 +106,8 @@ const AUTOMATIC: Scenario[] = [
 
 const BY_THE_CLIENT: Scenario[] = [
   scenario('acknowledge() covers all that the session has received', async (subject) => {
-    const [name, session] = [await subject.queueWith(['a', 'b', 'c']), await subject.session(CLIENT)];
+    const name = await subject.queueWith(['a', 'b', 'c']);
+    const session = await subject.session(CLIENT);
     await takeWith(await session.createConsumer(name), 2);
     await session.acknowledge();
     await session.close();
@@ -112,7 +115,8 @@ const BY_THE_CLIENT: Scenario[] = [
   }),
 
   scenario('acknowledging one message never settles its neighbours, which come back marked', async (subject) => {
-    const [name, session] = [await subject.queueWith(range(6)), await subject.session(CLIENT)];
+    const name = await subject.queueWith(range(6));
+    const session = await subject.session(CLIENT);
     const received = await takeWith(await session.createConsumer(name, { prefetch: 10 }), 6);
     // All in one tick, the close included.
     await Promise.all([...[0, 0, 3, 5].map((index) => session.acknowledge(received[index])), session.close()]);
@@ -123,7 +127,8 @@ const BY_THE_CLIENT: Scenario[] = [
   }),
 
   scenario('recover() delivers the unacknowledged again, in order and ahead of the prefetched', async (subject) => {
-    const [name, session] = [await subject.queueWith(['a', 'b', 'c', 'd']), await subject.session(CLIENT)];
+    const name = await subject.queueWith(['a', 'b', 'c', 'd']);
+    const session = await subject.session(CLIENT);
     const consumer = await session.createConsumer(name, { prefetch: 10 });
     const [first] = await takeWith(consumer, 3);
     await session.acknowledge(first);
@@ -132,7 +137,8 @@ const BY_THE_CLIENT: Scenario[] = [
   }),
 
   scenario('a message can be acknowledged after its consumer has closed', async (subject) => {
-    const [name, session] = [await subject.queueWith(['a', 'b']), await subject.session(CLIENT)];
+    const name = await subject.queueWith(['a', 'b']);
+    const session = await subject.session(CLIENT);
     const consumer = await session.createConsumer(name, { prefetch: 10 });
     await nextWith(consumer);
     await consumer.close();
@@ -141,7 +147,8 @@ const BY_THE_CLIENT: Scenario[] = [
   }),
 
   scenario('one message held unacknowledged does not stop thousands behind it', async (subject) => {
-    const [name, count] = [await subject.queueWith([0]), subject.burst];
+    const name = await subject.queueWith([0]);
+    const count = subject.burst;
     await Promise.all(range(count - 1).map((n) => subject.template.convertAndSend(name, n + 1, { persistent: false })));
     const session = await subject.session(CLIENT);
     const consumer = await session.createConsumer(name, { prefetch: 500 });
@@ -161,7 +168,8 @@ const BY_THE_CLIENT: Scenario[] = [
 
 const CLOSING: Scenario[] = [
   scenario('a closing connection lets pending sends settle, and then refuses calls', async (subject) => {
-    const [connection, name] = [await subject.connect(), unique()];
+    const connection = await subject.connect();
+    const name = unique();
     const producer = (await connection.createSession()).createProducer(name);
     const sends = range(20).map((n) => producer.send(textMessage(String(n))));
     await connection.close();
@@ -191,7 +199,8 @@ const ENDINGS: Readonly<Record<string, (temporary: TemporaryDestination, connect
 const TEMPORARY: Scenario[] = [
   ...(['createTemporaryQueue', 'createTemporaryTopic'] as const).map((create) =>
     given(['temporaryDestinations'], `${create} gives an address that others can reply to`, async (subject) => {
-      const [session, name] = [await subject.session(), unique()];
+      const session = await subject.session();
+      const name = unique();
       const temporary = await session[create]();
       const consumer = await session.createConsumer(temporary);
       await session.createProducer(name).send(textMessage('ping', { replyTo: temporary }));

@@ -46,7 +46,8 @@ export function conformanceSuite(options: ConformanceOptions): ConformanceCase[]
   const { traits: given, burst = 5_000, ...target } = options;
   checkOptions("'traits'", given, TRAIT_RULES);
   checkValue("The option 'burst'", burst, is.integer(2));
-  const [factory, traits] = [new ConnectionFactory(target), { ...AS_JMS_ASKS, ...defined(given) }];
+  const factory = new ConnectionFactory(target);
+  const traits = { ...AS_JMS_ASKS, ...defined(given) };
   let profile: Profile | undefined;
 
   async function run({ needs, play }: Scenario): Promise<void> {

@@ -37,7 +37,8 @@ const PLAIN: Scenario[] = [
     ['noLocal', 'topicSelectors'],
     "noLocal leaves out the connection's own messages, whatever the selector",
     async (subject) => {
-      const [session, news] = [await subject.session(), topic(unique())];
+      const session = await subject.session();
+      const news = topic(unique());
       const subscriber = await session.createConsumer(news, { noLocal: true, selector: 'a = 1 OR b = 1' });
       await session.createProducer(news).send(textMessage('own', { properties: { a: 1 } }));
       await subject.template.convertAndSend(news, 'foreign', { properties: { a: 1 } });
@@ -48,7 +49,8 @@ const PLAIN: Scenario[] = [
 
 const DURABLES: Scenario[] = [
   durable('collects messages while its client is away', async (subject) => {
-    const [news, login] = [topic(unique()), { clientId: unique() }];
+    const news = topic(unique());
+    const login = { clientId: unique() };
     const first = subject.client(login);
     first.listen(news, () => undefined, DURABLE);
     await first.start();
@@ -59,7 +61,8 @@ const DURABLES: Scenario[] = [
   }),
 
   durable('keeps what was not acknowledged', async (subject) => {
-    const [news, session] = [topic(unique()), await subject.session({ acknowledge: 'client' }, { clientId: unique() })];
+    const news = topic(unique());
+    const session = await subject.session({ acknowledge: 'client' }, { clientId: unique() });
     const consumer = await session.createConsumer(news, DURABLE);
     await subject.sendAll(news, ['a', 'b']);
     const [first] = await takeWith(consumer, 2);
@@ -71,7 +74,8 @@ const DURABLES: Scenario[] = [
   }),
 
   durable('has one consumer at a time, and ends only by unsubscribe()', async (subject) => {
-    const [news, session] = [topic(unique()), await subject.session({}, { clientId: unique() })];
+    const news = topic(unique());
+    const session = await subject.session({}, { clientId: unique() });
     const consumer = await session.createConsumer(news, DURABLE);
     await failsWith(session.createConsumer(news, DURABLE), 'IN_USE');
     await failsWith(session.unsubscribe('audit'), 'IN_USE');
@@ -86,7 +90,8 @@ const DURABLES: Scenario[] = [
     ['durableSubscriptions', 'topicSelectors'],
     'a durable subscription meets a new selector as declared',
     async (subject) => {
-      const [news, session] = [topic(unique()), await subject.session({}, { clientId: unique() })];
+      const news = topic(unique());
+      const session = await subject.session({}, { clientId: unique() });
       // Each text names the behaviour that would deliver it first.
       const publish = (text: string, n: number) => subject.template.convertAndSend(news, text, { properties: { n } });
       await (await session.createConsumer(news, { ...DURABLE, selector: 'n = 1 OR n = 2' })).close();
@@ -111,10 +116,12 @@ const SHARED: Scenario[] = [
       [feature],
       `${feature} divide their messages among their consumers, while another gets all`,
       async (subject) => {
-        const [news, name] = [topic<number>(unique()), unique()];
+        const news = topic<number>(unique());
+        const name = unique();
         const [first, second, other]: [number[], number[], number[]] = [[], [], []];
         for (const list of [first, second, other]) {
-          const [jms, subscription] = [subject.client(), list === other ? unique() : name];
+          const jms = subject.client();
+          const subscription = list === other ? unique() : name;
           const options = { shared: true, durable: feature === 'sharedDurableSubscriptions', subscription };
           jms.listen(news, (n) => void list.push(n), options);
           await jms.start();
@@ -130,15 +137,11 @@ const SHARED: Scenario[] = [
     ['sharedSubscriptions'],
     'a shared subscription ends with its last consumer, and not before',
     async (subject) => {
-      const [news, session, options] = [
-        topic(unique()),
-        await subject.session(),
-        { shared: true, subscription: unique() },
-      ];
-      const [first, second] = [
-        await session.createConsumer(news, options),
-        await session.createConsumer(news, options),
-      ];
+      const news = topic(unique());
+      const session = await subject.session();
+      const options = { shared: true, subscription: unique() };
+      const first = await session.createConsumer(news, options);
+      const second = await session.createConsumer(news, options);
       await subject.sendAll(news, ['kept']);
       await first.close();
       same(bodies(await takeWith(second, 1)), ['kept']);
@@ -156,7 +159,8 @@ const SHARED: Scenario[] = [
       ['sharedDurableSubscriptions'],
       `a shared subscription can be durable ${scope} a client id`,
       async (subject) => {
-        const [news, subscription] = [topic(unique()), unique()];
+        const news = topic(unique());
+        const subscription = unique();
         const session = await subject.session({}, scope === 'with' ? { clientId: unique() } : {});
         const options = { shared: true, durable: true, subscription };
         await (await session.createConsumer(news, options)).close();

@@ -21,7 +21,9 @@ const receiving = (name: string, play: Scenario['play']) => given(['transactions
 
 /** A transaction that has received 'a' and 'b' from `input` and sent 'out' to `output`. */
 async function relay(subject: Subject) {
-  const [input, output, session] = [await subject.queueWith(['a', 'b']), unique(), await subject.session(TRANSACTED)];
+  const input = await subject.queueWith(['a', 'b']);
+  const output = unique();
+  const session = await subject.session(TRANSACTED);
   const consumer = await session.createConsumer(input);
   await takeWith(consumer, 2);
   await session.createProducer(output).send(textMessage('out'));
@@ -52,7 +54,8 @@ export const transactions: Scenario[] = [
   }),
 
   receiving('a receive that does not wait for a rollback gets what that gives back', async (subject) => {
-    const [name, session] = [await subject.queueWith(['a', 'b']), await subject.session(TRANSACTED)];
+    const name = await subject.queueWith(['a', 'b']);
+    const session = await subject.session(TRANSACTED);
     const consumer = await session.createConsumer(name, { prefetch: 10 });
     await nextWith(consumer);
     await session.createProducer(unique()).send(textMessage('dropped'));
@@ -85,14 +88,16 @@ export const transactions: Scenario[] = [
   }),
 
   receiving('a commit leaves what was only prefetched', async (subject) => {
-    const [name, session] = [await subject.queueWith(['a', 'b', 'c']), await subject.session(TRANSACTED)];
+    const name = await subject.queueWith(['a', 'b', 'c']);
+    const session = await subject.session(TRANSACTED);
     await nextWith(await session.createConsumer(name, { prefetch: 10 }));
     await Promise.all([session.commit(), session.close()]);
     same(bodies(await subject.take(name, 2)), ['b', 'c']);
   }),
 
   sending('calls that are not awaited fall on the right side of each boundary', async (subject) => {
-    const [session, name] = [await subject.session(TRANSACTED), unique()];
+    const session = await subject.session(TRANSACTED);
+    const name = unique();
     const send = (text: string) => session.createProducer(name).send(textMessage(text));
     await Promise.all([
       ...[send('a'), send('b'), session.commit()],
@@ -104,8 +109,10 @@ export const transactions: Scenario[] = [
   }),
 
   sending('two sessions of one connection are separate transactions', async (subject) => {
-    const [connection, name] = [await subject.connect(), unique()];
-    const [kept, dropped] = [await connection.createSession(TRANSACTED), await connection.createSession(TRANSACTED)];
+    const connection = await subject.connect();
+    const name = unique();
+    const kept = await connection.createSession(TRANSACTED);
+    const dropped = await connection.createSession(TRANSACTED);
     await dropped.createProducer(name).send(textMessage('dropped'));
     await kept.createProducer(name).send(textMessage('kept'));
     await kept.commit();
@@ -115,7 +122,9 @@ export const transactions: Scenario[] = [
   }),
 
   sending('a message of many frames is part of its transaction', async (subject) => {
-    const [session, name, bytes] = [await subject.session(TRANSACTED), unique(), randomBytes(1_500_000)];
+    const session = await subject.session(TRANSACTED);
+    const name = unique();
+    const bytes = randomBytes(1_500_000);
     await session.createProducer(name).send(bytesMessage(randomBytes(1_500_000)));
     await session.rollback();
     await session.createProducer(name).send(bytesMessage(bytes));
@@ -125,7 +134,9 @@ export const transactions: Scenario[] = [
   }),
 
   receiving('a transaction can hold thousands of messages', async (subject) => {
-    const [session, name, count] = [await subject.session(TRANSACTED), unique(), Math.ceil(subject.burst / 2)];
+    const session = await subject.session(TRANSACTED);
+    const name = unique();
+    const count = Math.ceil(subject.burst / 2);
     const producer = session.createProducer(name);
     await Promise.all(range(count).map((n) => producer.send(textMessage(String(n)))));
     await session.commit();
@@ -137,7 +148,8 @@ export const transactions: Scenario[] = [
   }),
 
   sending('a topic publishes at the commit', async (subject) => {
-    const [session, news] = [await subject.session(TRANSACTED), topic(unique())];
+    const session = await subject.session(TRANSACTED);
+    const news = topic(unique());
     const subscriber = await (await subject.session()).createConsumer(news);
     await session.createProducer(news).send(textMessage('x'));
     same(await subscriber.receive(BRIEF), undefined);

@@ -10,8 +10,11 @@ test(
   'a connection outlasts three idle minutes, and a long drain with quick heartbeats',
   { timeout: 600_000 },
   async () => {
-    const [queue, count, seen] = [unique(), traits.burst(50_000), new Set()];
-    const [idle, draining] = [recordingClient(reach(url)), recordingClient(reach(watchful(url, 1_000)))];
+    const queue = unique();
+    const count = traits.burst(50_000);
+    const seen = new Set();
+    const idle = recordingClient(reach(url));
+    const draining = recordingClient(reach(watchful(url, 1_000)));
     idle.listen(unique(), () => undefined);
     await idle.start();
     await idle.template.convertAndSend(queue, -1);

@@ -11,7 +11,8 @@ test(
   'a minute of sends to a broker that is down levels off, and none of them arrives later',
   { timeout: 300_000 },
   async () => {
-    const [queue, history] = [await broker.newQueue(), []];
+    const queue = await broker.newQueue();
+    const history = [];
     const ofType = (type) => history.filter((event) => event.type === type);
     const worker = startWorker({ role: 'flood', url: broker.url, queue, seconds: 60, flags: ['--expose-gc'] }, history);
     await worker.started;

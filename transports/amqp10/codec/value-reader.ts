@@ -1,6 +1,7 @@
 import { types, type TypeDescription, type Typed } from './rhea-types.js';
 
-const [DESCRIBED, SMALL_ULONG] = [0x00, 0x53];
+const DESCRIBED = 0x00;
+const SMALL_ULONG = 0x53;
 /** What the type codes from 0x40 on stand for. */
 const EMPTY_VALUES = [null, true, false, 0, 0, Object.freeze([])];
 

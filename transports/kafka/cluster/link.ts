@@ -43,7 +43,8 @@ export class Link {
     if (login.localAddress !== undefined && !endpoint.secure) {
       throw new UnsupportedFeatureError('Kafka', "'localAddress' without TLS", 'Use kafka+ssl://, or leave it out.');
     }
-    const [route, sasl] = [socketOptions(endpoint, login), saslOf(settings, login)];
+    const route = socketOptions(endpoint, login);
+    const sasl = saslOf(settings, login);
     this.#endpoint = endpoint;
     this.#patience = settings.patience;
     this.#connection = new (driver().Connection)(login.clientId ?? 'jmskit', {
@@ -79,7 +80,8 @@ export class Link {
   }
 
   fetch(request: Request<'fetchV13'>): Promise<FetchAnswer> {
-    const [{ api, createRequest }, [wait]] = [driver().fetchV13, request];
+    const { api, createRequest } = driver().fetchV13;
+    const [wait] = request;
     const parse = (_id: number, _key: number, _version: number, reader: Reader) => readFetchAnswer(reader);
     const start = (callback: Callback) =>
       this.#connection.send(api.key, api.version, () => createRequest(...request), parse, true, true, callback);

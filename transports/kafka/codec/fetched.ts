@@ -37,7 +37,8 @@ const JAVA_SNAPPY = Buffer.from('\x82SNAPPY\0', 'latin1');
 export function readFetchAnswer(reader: Reader): FetchAnswer {
   const errorCode = reader.skip(4).readInt16();
   const readPartition = (): FetchedPartition => {
-    const [partition, ownCode] = [reader.readInt32(), reader.readInt16()];
+    const partition = reader.readInt32();
+    const ownCode = reader.readInt16();
     const readAbort = () => ({ producerId: reader.readInt64(), firstOffset: Number(reader.readInt64()) });
     const aborts = reader.skip(24).readArray(readAbort);
     return { partition, errorCode: ownCode, aborts, batches: reader.skip(4).readBytes() };
@@ -75,7 +76,8 @@ export class FieldReader {
 }
 
 function unpacked(batch: Buffer): Buffer {
-  const [codec, packed] = [batch.readInt16BE(21) & COMPRESSION, batch.subarray(BATCH_HEAD)];
+  const codec = batch.readInt16BE(21) & COMPRESSION;
+  const packed = batch.subarray(BATCH_HEAD);
   if (codec === 0) return packed;
   const algorithm = driver().compressionsAlgorithmsByBitmask[codec];
   if (algorithm === undefined) throw new Error(`its compression, number ${codec}, is unknown`);
@@ -90,7 +92,8 @@ function unpacked(batch: Buffer): Buffer {
 }
 
 function* recordsIn(batch: Buffer, partition: number): Generator<Located> {
-  const [first, hasAppendTime] = [Number(batch.readBigInt64BE(0)), batch.readInt16BE(21) & HAS_APPEND_TIME];
+  const first = Number(batch.readBigInt64BE(0));
+  const hasAppendTime = batch.readInt16BE(21) & HAS_APPEND_TIME;
   const time = Number(batch.readBigInt64BE(hasAppendTime ? 35 : 27));
   const bytes = unpacked(batch);
   const reader = new FieldReader(bytes);
@@ -99,7 +102,8 @@ function* recordsIn(batch: Buffer, partition: number): Generator<Located> {
     const length = reader.number();
     const end = reader.at++ + length;
     if (length <= 0 || end > bytes.length) throw new Error('its records are cut short');
-    const [later, further] = [reader.number(), reader.number()];
+    const later = reader.number();
+    const further = reader.number();
     yield {
       partition,
       offset: first + further,
@@ -129,7 +133,8 @@ export function* entriesIn({ partition, aborts, batches }: FetchedPartition, fro
     if (batch[16] !== driver().CURRENT_RECORD_VERSION) throw new Error('it has the format from before Kafka 0.11');
     if (driver().crc32c(batch.subarray(21)) !== batch.readUInt32BE(17)) throw new Error('its checksum is wrong');
 
-    const [attributes, producerId] = [batch.readInt16BE(21), batch.readBigInt64BE(43)];
+    const attributes = batch.readInt16BE(21);
+    const producerId = batch.readBigInt64BE(43);
     const last = Number(batch.readBigInt64BE(0)) + batch.readInt32BE(23);
     for (let abort; (abort = upcoming.at(-1)) && abort.firstOffset <= last; upcoming.pop())
       aborting.add(abort.producerId);

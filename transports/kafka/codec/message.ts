@@ -88,9 +88,11 @@ export function decodeMessage(
   const headers = new Map<string, string>();
   const absent: string[] = [];
   const reader = new FieldReader(fields);
-  const [key, value] = [reader.bytes(), reader.bytes()];
+  const key = reader.bytes();
+  const value = reader.bytes();
   for (let count = Math.min(reader.number(), fields.length); count > 0; count--) {
-    const [name, bytes] = [reader.text(), reader.bytes()];
+    const name = reader.text();
+    const bytes = reader.bytes();
     if (bytes === undefined) {
       absent.push(name);
       headers.delete(name);
@@ -103,7 +105,9 @@ export function decodeMessage(
   };
   const envelope = openEnvelope(headers.get(ENVELOPE_PROPERTY));
   if (envelope !== undefined) headers.delete(ENVELOPE_PROPERTY);
-  const [messageId, correlationId, replyName] = [take(MESSAGE_ID_PROPERTY), take(CORRELATION_ID), take(REPLY_TOPIC)];
+  const messageId = take(MESSAGE_ID_PROPERTY);
+  const correlationId = take(CORRELATION_ID);
+  const replyName = take(REPLY_TOPIC);
   const contentType = unquoted(take(CONTENT_TYPE)) ?? (headers.has(JSON_TYPE_ID) ? JSON_TYPE : undefined);
 
   const kind = envelope?.kind ?? (contentType === undefined ? unmarkedBodies : kindImpliedBy(contentType));

@@ -39,7 +39,8 @@ function varintSize(value: number): number {
 }
 
 function writeVarint(target: Buffer, from: number, value: number): number {
-  let [at, rest] = [from, value];
+  let at = from;
+  let rest = value;
   for (; rest >= 128; rest = Math.floor(rest / 128)) target[at++] = (rest % 128) | 128;
   target[at] = rest;
   return at + 1;
@@ -94,9 +95,11 @@ export function encodeBatch(
     records.reduce((sum, { fields }) => sum + MAX_RECORD_HEAD + fields.length, BATCH_HEAD),
   );
   const first = records[0]?.timestamp ?? 0;
-  let [at, latest] = [BATCH_HEAD, first];
+  let at = BATCH_HEAD;
+  let latest = first;
   records.forEach(({ fields, timestamp }, index) => {
-    const [later, further] = [zigzag(timestamp - first), zigzag(index)];
+    const later = zigzag(timestamp - first);
+    const further = zigzag(index);
     at = writeVarint(room, at, zigzag(1 + varintSize(later) + varintSize(further) + fields.length));
     room[at++] = 0;
     at = writeVarint(room, writeVarint(room, at, later), further);

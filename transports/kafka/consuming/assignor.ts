@@ -60,7 +60,8 @@ export const decodeAssignment = (bytes: Buffer): Partitions =>
 export function assign(members: ReadonlyMap<string, Interest>, counts: ReadonlyMap<string, number>) {
   const assignments = new Map(Array.from(members.keys(), (id) => [id, new Map<string, number[]>()]));
   for (const [topic, count] of counts) {
-    const [free, held] = [new Set(Array.from({ length: count }, (_, index) => index)), new Set<number>()];
+    const free = new Set(Array.from({ length: count }, (_, index) => index));
+    const held = new Set<number>();
     const readers = [...members]
       .filter(([, { topics }]) => topics.includes(topic))
       .map(([id, { owned }]) => ({ id, owned: owned.get(topic) ?? [], share: [] as number[] }))

@@ -154,7 +154,8 @@ export class Fetcher {
 
   /** A former leader that is catching up finds an offset out of range too, so the present one is asked. */
   async #relocate(cursor: Cursor): Promise<void> {
-    const [{ topics }, { partition, next }] = [this.#peer, cursor];
+    const { topics } = this.#peer;
+    const { partition, next } = cursor;
     this.topic = await topics.refresh(this.topic);
     const bound = async (which: 'start' | 'end') =>
       (await topics.offsets(this.topic, which, [partition])).get(partition) ?? 0;

@@ -86,7 +86,8 @@ export class Ledger {
     if (runs.at(-1)?.state === 0) runs.pop();
 
     const offset = (runs.shift() as Run).end;
-    let [metadata, start] = [runs.length > 0 ? markFor(offset) : '', offset];
+    let metadata = runs.length > 0 ? markFor(offset) : '';
+    let start = offset;
     for (const { end, state } of runs) {
       if (metadata.length > MAX_METADATA) break;
       metadata += ` ${end - start}${state === SETTLED ? 's' : `t${state}`}`;

@@ -150,7 +150,8 @@ export class Producer {
 
   /** Resolves with the lanes that have to try again, and why. */
   async #write(link: Link, lanes: readonly Lane[], identity: ProducerIdentity): Promise<Map<Lane, Refusal>> {
-    const [batches, setbacks] = [[] as PartitionBatch[], new Map<Lane, Refusal>()];
+    const batches = [] as PartitionBatch[];
+    const setbacks = new Map<Lane, Refusal>();
     let size = 0;
     for (const lane of lanes) {
       const batch = size < MAX_REQUEST_BYTES ? lane.depart(identity) : undefined;
