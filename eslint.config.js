@@ -47,9 +47,45 @@ const drivers = {
 };
 const self = { regex: '^jmskit(/|$)', message: 'Import by relative path.' };
 const forbid = (...patterns) => ({ 'no-restricted-imports': ['error', { patterns: [self, ...patterns] }] });
-const noDynamicImport = {
-  'no-restricted-syntax': ['error', { selector: 'ImportExpression', message: 'Only src/client loads modules lazily.' }],
-};
+
+/** The places where an assignment is a statement of its own, or a clause of a `for` loop. */
+const AS_STATEMENT = 'ExpressionStatement > .expression, ForStatement > .init, ForStatement > .update';
+
+/** One statement does one thing, in all code. */
+const PLAIN_STATEMENTS = [
+  {
+    selector: "VariableDeclarator[id.type='ArrayPattern'][init.type='ArrayExpression']",
+    message: 'Declare each variable in a statement of its own.',
+  },
+  {
+    selector: "AssignmentExpression[left.type='ArrayPattern'][right.type='ArrayExpression']",
+    message: 'Assign each variable in a statement of its own.',
+  },
+  {
+    selector: `:matches(AssignmentExpression, UpdateExpression):not(${AS_STATEMENT})`,
+    message: 'Make the assignment a statement of its own.',
+  },
+  { selector: 'SequenceExpression', message: 'Write a statement for each expression.' },
+];
+
+const SWALLOWED = 'Swallow an error with ignoreError() or logIgnored(), so that the debug log shows it.';
+const DOES_NOTHING =
+  ":matches(Identifier[name='noop'], ArrowFunctionExpression[params.length=0]:matches([body.name='undefined'], [body.type='Literal'], [body.body.length=0]))";
+
+/** The package's own code also leaves a trace of every error that it swallows. */
+const SOURCE_SYNTAX = [
+  ...PLAIN_STATEMENTS,
+  { selector: 'CatchClause[param=null]', message: SWALLOWED },
+  { selector: `CallExpression[callee.property.name='catch'] > ${DOES_NOTHING}`, message: SWALLOWED },
+  { selector: `CallExpression[callee.property.name='then'] > ${DOES_NOTHING}:nth-child(2)`, message: SWALLOWED },
+  { selector: `CallExpression[arguments.0.value='error'] > ${DOES_NOTHING}`, message: SWALLOWED },
+];
+
+const restrictSyntax = (...restrictions) => ({ 'no-restricted-syntax': ['error', ...restrictions] });
+const noDynamicImport = restrictSyntax(...SOURCE_SYNTAX, {
+  selector: 'ImportExpression',
+  message: 'Only src/client loads modules lazily.',
+});
 
 const layerRules = Object.entries(layers).map(([layer, allowed]) => {
   const above = Object.keys({ ...layers, ...extensions }).filter(
@@ -97,6 +133,8 @@ const transportRules = (files, depth) => ({
 export default defineConfig(
   { ignores: ['dist', '.brokers', 'test/package/consumer'] },
   js.configs.recommended,
+  { rules: restrictSyntax(...PLAIN_STATEMENTS) },
+  { files: ['src/**', 'transports/**'], rules: restrictSyntax(...SOURCE_SYNTAX) },
   {
     files: ['**/*.ts'],
     extends: [tseslint.configs.strictTypeChecked],

@@ -1,7 +1,7 @@
 export { createJms } from './client/create-jms.js';
 export type { Jms, JmsDefaults, JmsOptions } from './client/api.js';
 export type { JmsEvents } from './client/events.js';
-export type { Logger } from './support/reporter.js';
+export type { Logger } from './support/event-publisher.js';
 export type { Health } from './client/health.js';
 export type { HandleCall, Middleware, SendCall } from './connection/middleware.js';
 export type { ReconnectOptions } from './connection/reconnect.js';

@@ -60,7 +60,7 @@ export function managementAccess(broker: string, access: BrokerAccess | undefine
 /** It follows no redirect and uses no proxy, so the login reaches no other host. */
 export function managementHttp(connection: Connection, url: string | undefined, deadline: Deadline): ManagementHttp {
   return async (method, path, body) => {
-    const access = managementAccess(connection.broker, connection.extras?.access?.(), url);
+    const access = managementAccess(connection.broker, connection.extensions?.access?.(), url);
     const { what, username, password = '', secure } = access;
     const where = `${what} at ${describeEndpoint(access)}`;
     const options = {

@@ -12,7 +12,7 @@ import {
 import { withDeadline, type Deadline } from '../support/deadline.js';
 import { hasCode, notFound } from '../support/errors.js';
 import { printable, quote, truncate } from '../support/text.js';
-import { Serial } from '../support/serial.js';
+import { Mutex } from '../support/mutex.js';
 
 export interface ManagementDialect {
   /** Of the properties of requests and replies. */
@@ -43,7 +43,7 @@ export class ManagementChannel {
   readonly #connection: Connection;
   readonly #dialect: ManagementDialect;
   #line: { readonly session: Session; readonly replies: MessageConsumer } | undefined;
-  readonly #requests = new Serial();
+  readonly #requests = new Mutex();
 
   constructor(connection: Connection, dialect: ManagementDialect) {
     this.#connection = connection;

@@ -108,9 +108,9 @@ export class Operator {
   }
 
   #native(connection: Connection, deadline: Deadline): Partial<Management> {
-    const { broker, extras } = connection;
+    const { broker, extensions } = connection;
     const http = managementHttp(connection, this.#managementUrl, deadline);
-    if (extras?.management) return extras.management(http);
+    if (extensions?.management) return extensions.management(http);
     if (broker === 'ActiveMQ Classic') return classicManagement(connection, http, deadline.remaining);
     if (broker === 'ActiveMQ Artemis')
       return artemisManagement(connection, this.#caller(connection, ARTEMIS, deadline));

@@ -6,7 +6,7 @@ const STOP_LISTENERS = 'Pause the listeners instead.';
 const RAW_CALLS = ['raw management calls', 'Only Artemis and HornetQ have them.'] as const;
 
 /** The name of an operation in an error, and what to do without it. */
-const OPERATIONS: Readonly<Record<keyof Management, readonly [name: string, wayOut?: string]>> = {
+const OPERATIONS: Readonly<Record<keyof Management, readonly [name: string, alternative?: string]>> = {
   listQueues: ['listing queues'],
   describeQueue: ['queue counters'],
   createQueue: ['creating queues'],
@@ -36,7 +36,7 @@ const OPERATIONS: Readonly<Record<keyof Management, readonly [name: string, wayO
 };
 
 export function refusal({ broker, protocol }: Connection, operation: keyof Management): UnsupportedFeatureError {
-  const [name, wayOut = "Use the broker's own tools."] = OPERATIONS[operation];
-  const isOutOfReach = protocol === 'REST' && wayOut !== BY_SCANNING;
-  return new UnsupportedFeatureError(broker, name, isOutOfReach ? "Use the same broker's stomp:// URL." : wayOut);
+  const [name, alternative = "Use the broker's own tools."] = OPERATIONS[operation];
+  const isOutOfReach = protocol === 'REST' && alternative !== BY_SCANNING;
+  return new UnsupportedFeatureError(broker, name, isOutOfReach ? "Use the same broker's stomp:// URL." : alternative);
 }

@@ -2,7 +2,7 @@ import { defaultConverter, topic, type Destination, type Jms, type Logger } from
 import { ignore, reasonOf } from '../support/errors.js';
 import { InFlight } from '../support/in-flight.js';
 import { defined } from '../support/objects.js';
-import { Reporter } from '../support/reporter.js';
+import { EventPublisher } from '../support/event-publisher.js';
 import { quote } from '../support/text.js';
 import type { JobsOptions } from './api.js';
 import type { JobEvent } from './records.js';
@@ -12,16 +12,16 @@ export class Announcer {
   readonly #sending = new InFlight();
   readonly #jms: Jms | undefined;
   readonly #destination: Destination | false;
-  readonly #reporter: Reporter<Record<keyof Logger, string>>;
+  readonly #events: EventPublisher<Record<keyof Logger, string>>;
 
   constructor({ jms, events = topic('jmskit.jobs'), logger }: JobsOptions) {
     this.#jms = jms;
     this.#destination = events && { converter: defaultConverter, ...events };
-    this.#reporter = new Reporter({ warn: (text) => ['warn', text], error: (text) => ['error', text] }, logger);
+    this.#events = new EventPublisher({ warn: (text) => ['warn', text], error: (text) => ['error', text] }, logger);
   }
 
-  readonly warn = (text: string): void => this.#reporter.emit('warn', text);
-  readonly error = (text: string): void => this.#reporter.emit('error', text);
+  readonly warn = (text: string): void => this.#events.emit('warn', text);
+  readonly error = (text: string): void => this.#events.emit('error', text);
 
   announce(given: JobEvent): void {
     const { event, job, executionId, status, step, failure } = given;

@@ -7,7 +7,7 @@ import { CALL_RULES, Deadline, withDeadline } from '../support/deadline.js';
 import { closedError, ignore, invalidArgument } from '../support/errors.js';
 import { InFlight } from '../support/in-flight.js';
 import { checkOptions, checkValue, is, type Rules } from '../support/options.js';
-import { loggerRule } from '../support/reporter.js';
+import { loggerRule } from '../support/event-publisher.js';
 import { quote } from '../support/text.js';
 import { Announcer } from './announcer.js';
 import type {

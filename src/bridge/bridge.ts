@@ -6,7 +6,7 @@ import { sleep } from '../support/abort.js';
 import { backoffDelay } from '../support/backoff.js';
 import { withDeadline } from '../support/deadline.js';
 import { ignore, reasonOf } from '../support/errors.js';
-import { Reporter, type LogLines } from '../support/reporter.js';
+import { EventPublisher, type LogLines } from '../support/event-publisher.js';
 import type { Bridge, BridgeEvents, BridgeOptions } from './api.js';
 import { Carrier } from './carrier.js';
 import { Intake } from './intake.js';
@@ -41,12 +41,12 @@ const blame = (side: 'source' | 'target') => (cause: unknown) => {
 
 class MessageBridge implements Bridge {
   readonly #settings: BridgeSettings;
-  readonly #reporter: Reporter<BridgeEvents>;
+  readonly #events: EventPublisher<BridgeEvents>;
   readonly #runner: Runner<Intake>;
 
   constructor(settings: BridgeSettings, logger: BridgeOptions['logger']) {
     this.#settings = settings;
-    this.#reporter = new Reporter(LOG_LINES, logger);
+    this.#events = new EventPublisher(LOG_LINES, logger);
     this.#runner = new Runner('bridge', [settings.source, settings.target], {
       connect: (options) => this.#connect(options),
       work: (intake, stopping) => this.#supervise(intake, stopping),
@@ -70,17 +70,17 @@ class MessageBridge implements Bridge {
   }
 
   on<Event extends keyof BridgeEvents>(event: Event, listener: (event: BridgeEvents[Event]) => unknown): this {
-    this.#reporter.add(event, listener, false);
+    this.#events.add(event, listener, false);
     return this;
   }
 
   once<Event extends keyof BridgeEvents>(event: Event, listener: (event: BridgeEvents[Event]) => unknown): this {
-    this.#reporter.add(event, listener, true);
+    this.#events.add(event, listener, true);
     return this;
   }
 
   off<Event extends keyof BridgeEvents>(event: Event, listener: (event: BridgeEvents[Event]) => unknown): this {
-    this.#reporter.remove(event, listener);
+    this.#events.remove(event, listener);
     return this;
   }
 
@@ -98,7 +98,7 @@ class MessageBridge implements Bridge {
   }
 
   async #supervise(first: Intake, signal: AbortSignal): Promise<void> {
-    const carrier = new Carrier(this.#settings, this.#reporter, signal);
+    const carrier = new Carrier(this.#settings, this.#events, signal);
     const isStopping = () => signal.aborted;
     for (let intake: Intake | undefined = first, attempt = 0; !isStopping();) {
       try {
@@ -108,7 +108,7 @@ class MessageBridge implements Bridge {
       } catch (error) {
         if (isStopping()) return;
         intake = undefined;
-        this.#reporter.emit('interrupted', { side: 'source', error, attempt: ++attempt });
+        this.#events.emit('interrupted', { side: 'source', error, attempt: ++attempt });
         await this.#settings.source.disconnect(DISCONNECT);
         await sleep(backoffDelay(this.#settings.backoff, attempt), signal);
       }

@@ -8,7 +8,7 @@ import { sleep } from '../support/abort.js';
 import { backoffDelay } from '../support/backoff.js';
 import { causesOf, hasCode, reasonOf } from '../support/errors.js';
 import { checkValue } from '../support/options.js';
-import type { Reporter } from '../support/reporter.js';
+import type { EventPublisher } from '../support/event-publisher.js';
 import type { BridgeEvents } from './api.js';
 import type { Intake } from './intake.js';
 import type { BridgeSettings } from './settings.js';
@@ -26,14 +26,14 @@ interface Load extends Parcel {
 /** Takes batches across. It waits out an outage of the target while it holds them, so that they keep their order. */
 export class Carrier {
   readonly #settings: BridgeSettings;
-  readonly #reporter: Reporter<BridgeEvents>;
+  readonly #events: EventPublisher<BridgeEvents>;
   readonly #stopping: AbortSignal;
   readonly #settlesFirst: boolean;
   #sender: OrderedSender | undefined;
 
-  constructor(settings: BridgeSettings, reporter: Reporter<BridgeEvents>, stopping: AbortSignal) {
+  constructor(settings: BridgeSettings, reporter: EventPublisher<BridgeEvents>, stopping: AbortSignal) {
     this.#settings = settings;
-    this.#reporter = reporter;
+    this.#events = reporter;
     this.#stopping = stopping;
     this.#settlesFirst = settings.guarantee === 'atMostOnce';
   }
@@ -69,7 +69,7 @@ export class Carrier {
         const stamped = duplicateId ? withProperties(message, undefined, { [HOP_PROPERTY]: duplicateId }) : message;
         return { destination: to, message: withoutTemporaryReplyTo(stamped), duplicateId, original };
       }
-      this.#reporter.emit('dropped', { message: original });
+      this.#events.emit('dropped', { message: original });
     } catch (error) {
       await this.#deadLetter(intake, original, { error, attempts: 1 });
     }
@@ -101,7 +101,7 @@ export class Carrier {
       const { ids, failure } = await this.#send(loads.slice(0, size));
       const done = loads.splice(0, ids.length).map(({ original }) => original);
       done.forEach((message, index) =>
-        this.#reporter.emit('forwarded', { message, sourceId: message.messageId, targetId: ids[index] as string }),
+        this.#events.emit('forwarded', { message, sourceId: message.messageId, targetId: ids[index] as string }),
       );
       if (!this.#settlesFirst) await intake.settle(done);
       if (done.length > 0) [attempt, refusals] = [0, 0];
@@ -144,11 +144,11 @@ export class Carrier {
 
   async #deadLetter(intake: Intake, message: ReceivedMessage, failure: Failure): Promise<void> {
     await this.#persist('source', intake, () => intake.deadLetter(message, failure));
-    this.#reporter.emit('deadLetter', { message, ...failure, deadLetterQueue: this.#settings.deadLetter });
+    this.#events.emit('deadLetter', { message, ...failure, deadLetterQueue: this.#settings.deadLetter });
   }
 
   #giveUp(loads: readonly Load[], error: unknown): void {
-    for (const { original } of loads) this.#reporter.emit('unconfirmed', { message: original, error });
+    for (const { original } of loads) this.#events.emit('unconfirmed', { message: original, error });
   }
 
   async #persist(side: 'source' | 'target', intake: Intake, work: () => Promise<unknown>): Promise<void> {
@@ -164,7 +164,7 @@ export class Carrier {
   }
 
   async #pause(side: 'source' | 'target', error: unknown, attempt: number): Promise<void> {
-    if (!this.#stopping.aborted) this.#reporter.emit('interrupted', { side, error, attempt });
+    if (!this.#stopping.aborted) this.#events.emit('interrupted', { side, error, attempt });
     if (!(await sleep(backoffDelay(this.#settings.backoff, attempt), this.#stopping))) throw error;
   }
 }

@@ -8,7 +8,7 @@ import { BACKOFF_RULES, type Backoff } from '../support/backoff.js';
 import { invalidArgument } from '../support/errors.js';
 import { defined } from '../support/objects.js';
 import { checkOptions, checkValue, is, type Rules } from '../support/options.js';
-import { loggerRule } from '../support/reporter.js';
+import { loggerRule } from '../support/event-publisher.js';
 import type { BridgeGuarantee, BridgeOptions, BridgeSource } from './api.js';
 
 export interface BridgeSettings {

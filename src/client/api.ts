@@ -12,7 +12,7 @@ import type {
 import type { Destination } from '../message/destination.js';
 import type { CallOptions } from '../support/deadline.js';
 import type { Emitter } from '../support/emitter.js';
-import type { Logger } from '../support/reporter.js';
+import type { Logger } from '../support/event-publisher.js';
 import type { JmsTemplate } from '../template/jms-template.js';
 import type { JmsTemplateOptions, TemplateDefaults } from '../template/options.js';
 import type { ConnectionFactoryOptions } from './connection-factory.js';

@@ -4,7 +4,7 @@ import { checkListenerConfiguration, checkListenerDefaults } from '../listener/o
 import { invalidArgument } from '../support/errors.js';
 import { defined } from '../support/objects.js';
 import { checkOptions, is, type Rules } from '../support/options.js';
-import { loggerRule } from '../support/reporter.js';
+import { loggerRule } from '../support/event-publisher.js';
 import { TEMPLATE_RULES } from '../template/options.js';
 import type { Jms, JmsOptions } from './api.js';
 import { CONNECTION_FACTORY_RULES, ConnectionFactory } from './connection-factory.js';

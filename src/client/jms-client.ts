@@ -1,7 +1,7 @@
 import { ambientTransaction, outsideTransactions, runInTransaction } from '../connection/ambient/scope.js';
 import type { TransactionOptions } from '../connection/api.js';
 import type { CachingConnectionFactory, PoolObserver } from '../connection/caching-connection-factory.js';
-import { Lifetime } from '../connection/lifetime.js';
+import { ResourceState } from '../support/resource-state.js';
 import { TRANSACTION_RULES } from '../connection/option-rules.js';
 import { PayloadCodec } from '../conversion/payload-codec.js';
 import type { MessageHandler, MessageListenerContainer } from '../listener/api.js';
@@ -17,7 +17,7 @@ import { invalidArgument } from '../support/errors.js';
 import { InFlight } from '../support/in-flight.js';
 import { isObject } from '../support/objects.js';
 import { checkOptions, checkValue, is } from '../support/options.js';
-import { Reporter } from '../support/reporter.js';
+import { EventPublisher } from '../support/event-publisher.js';
 import { describeValue, quote } from '../support/text.js';
 import { JmsTemplate } from '../template/jms-template.js';
 import { SharedSession } from '../template/shared-session.js';
@@ -41,31 +41,31 @@ export class JmsClient implements Jms {
   readonly #pool: CachingConnectionFactory;
   readonly #ownsPool: boolean;
   readonly #options: Options;
-  readonly #reporter: Reporter<JmsEvents>;
+  readonly #events: EventPublisher<JmsEvents>;
   readonly #calls: TemplateCalls;
-  readonly #lifetime = new Lifetime('client');
+  readonly #lifetime = new ResourceState('client');
   #containers: Container[] = [];
   readonly #registered = new WeakSet<object>();
   readonly #trials = new Trials();
   readonly #startingListeners = new InFlight();
   readonly #reminder = new Reminder(
     () => this.#forgottenStep(),
-    (text) => this.#reporter.warn(text),
+    (text) => this.#events.warn(text),
   );
   readonly #poolObserver: PoolObserver = {
-    connected: ({ broker }) => this.#reporter.emit('connected', { broker }),
-    disconnected: (error) => this.#reporter.emit('disconnected', { error }),
+    connected: ({ broker }) => this.#events.emit('connected', { broker }),
+    disconnected: (error) => this.#events.emit('disconnected', { error }),
     reconnectFailed: (failure) => {
-      this.#reporter.emit('reconnectFailed', failure);
+      this.#events.emit('reconnectFailed', failure);
       if (failure.attempt < (this.#pool.reconnect?.maxAttempts ?? 0)) return;
       for (const container of this.#containers) if (container.state === 'recovering') container.giveUp(failure.error);
     },
     blocked: (reason) =>
-      reason === undefined ? this.#reporter.emit('unblocked', {}) : this.#reporter.emit('blocked', { reason }),
+      reason === undefined ? this.#events.emit('unblocked', {}) : this.#events.emit('blocked', { reason }),
   };
   readonly #listenerEvents: ListenerEvents = {
-    listenerError: (event) => this.#reporter.emit('listenerError', event),
-    deadLetter: (event) => this.#reporter.emit('deadLetter', event),
+    listenerError: (event) => this.#events.emit('listenerError', event),
+    deadLetter: (event) => this.#events.emit('deadLetter', event),
   };
   #starting: Promise<void> | undefined;
   #startsListeners = false;
@@ -77,8 +77,8 @@ export class JmsClient implements Jms {
     this.#pool = pool;
     this.#ownsPool = ownsPool;
     this.#options = options;
-    this.#reporter = new Reporter(LOG_LINES, logger, outsideTransactions);
-    this.#calls = new TemplateCalls(this.#reporter, this.#startingListeners, this.#reminder);
+    this.#events = new EventPublisher(LOG_LINES, logger, outsideTransactions);
+    this.#calls = new TemplateCalls(this.#events, this.#startingListeners, this.#reminder);
     this.template = new JmsTemplate(pool, { ...shared, defaults, host: this.#calls });
     pool.observers.add(this.#poolObserver);
   }
@@ -153,17 +153,17 @@ export class JmsClient implements Jms {
   }
 
   on<Event extends keyof JmsEvents>(event: Event, listener: (event: JmsEvents[Event]) => unknown): this {
-    this.#reporter.add(event, listener, false);
+    this.#events.add(event, listener, false);
     return this;
   }
 
   once<Event extends keyof JmsEvents>(event: Event, listener: (event: JmsEvents[Event]) => unknown): this {
-    this.#reporter.add(event, listener, true);
+    this.#events.add(event, listener, true);
     return this;
   }
 
   off<Event extends keyof JmsEvents>(event: Event, listener: (event: JmsEvents[Event]) => unknown): this {
-    this.#reporter.remove(event, listener);
+    this.#events.remove(event, listener);
     return this;
   }
 
@@ -208,7 +208,7 @@ export class JmsClient implements Jms {
     const names = this.#containers.map(({ name }) => name);
     for (const name of Object.keys(this.#options.listeners ?? {})) {
       if (names.includes(name)) continue;
-      this.#reporter.warn(
+      this.#events.warn(
         `The option 'listeners' names ${quote(name)}, but the listeners are: ${names.map(quote).join(', ') || 'none'}.`,
       );
     }

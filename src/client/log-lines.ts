@@ -1,7 +1,7 @@
 import { describeDestination } from '../message/destination.js';
 import { describeMessage } from '../message/message.js';
 import { ignore, reasonOf } from '../support/errors.js';
-import type { LogLines } from '../support/reporter.js';
+import type { LogLines } from '../support/event-publisher.js';
 import type { JmsEvents } from './events.js';
 
 export const LOG_LINES: LogLines<JmsEvents> = {

@@ -4,7 +4,7 @@ import { waitFor, type Deadline } from '../support/deadline.js';
 import { closedError, ignore } from '../support/errors.js';
 import { InFlight } from '../support/in-flight.js';
 import type { CallKind, TemplateHost } from '../template/host.js';
-import type { Reporter } from '../support/reporter.js';
+import type { EventPublisher } from '../support/event-publisher.js';
 import type { JmsEvents } from './events.js';
 import type { Reminder } from './reminder.js';
 
@@ -13,15 +13,15 @@ const REPLY_GRACE = { timeout: 1_000 };
 
 /** Keeps count of a client's template calls, so that closing can let them end. */
 export class TemplateCalls implements TemplateHost {
-  readonly #reporter: Reporter<JmsEvents>;
+  readonly #events: EventPublisher<JmsEvents>;
   readonly #startingListeners: InFlight;
   readonly #reminder: Reminder;
   readonly #calls: Record<CallKind, InFlight> = { work: new InFlight(), request: new InFlight(), wait: new InFlight() };
   readonly #closing = new AbortController();
   #isClosed = false;
 
-  constructor(reporter: Reporter<JmsEvents>, startingListeners: InFlight, reminder: Reminder) {
-    this.#reporter = reporter;
+  constructor(reporter: EventPublisher<JmsEvents>, startingListeners: InFlight, reminder: Reminder) {
+    this.#events = reporter;
     this.#startingListeners = startingListeners;
     this.#reminder = reminder;
   }
@@ -41,11 +41,11 @@ export class TemplateCalls implements TemplateHost {
   }
 
   deadLetter(event: DeadLetterEvent): void {
-    this.#reporter.emit('deadLetter', event);
+    this.#events.emit('deadLetter', event);
   }
 
   lateReply(message: ReceivedMessage): void {
-    this.#reporter.emit('lateReply', { message });
+    this.#events.emit('lateReply', { message });
   }
 
   /** Refuses new calls, lets sends settle, and then ends the calls that only wait. */

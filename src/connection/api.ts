@@ -5,7 +5,7 @@ import type { SendDefaults, SendOptions, SendResult } from '../message/outgoing.
 import type { CallOptions, Deadline } from '../support/deadline.js';
 import type { JmsError } from '../support/errors.js';
 import type { Capabilities } from '../transport/capabilities.js';
-import type { TransportExtras } from '../transport/port.js';
+import type { TransportExtensions } from '../transport/port.js';
 import type { ReconnectSettings } from './reconnect.js';
 
 /** Anything that hands out connections: a `ConnectionFactory` or a `CachingConnectionFactory`. */
@@ -44,7 +44,7 @@ export interface Connection extends Closeable {
   /** Default: not transacted, with automatic acknowledgement. */
   createSession(options?: SessionOptions): Promise<Session>;
   /** @internal */
-  readonly extras?: TransportExtras | undefined;
+  readonly extensions?: TransportExtensions | undefined;
   /** @internal The connection that a pool has lent out as this one. */
   readonly pooled?: Connection;
   /** @internal Rejects unless the broker answers and takes messages. */

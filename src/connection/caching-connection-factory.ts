@@ -4,7 +4,7 @@ import { checkOptions, checkValue, is, type Rules } from '../support/options.js'
 import type { Connection, ConnectionOptions, ConnectionSource } from './api.js';
 import { ConnectionLease } from './caching/connection-lease.js';
 import { SessionCache } from './caching/session-cache.js';
-import { Lifetime } from './lifetime.js';
+import { ResourceState } from '../support/resource-state.js';
 import { CONNECTION_RULES } from './option-rules.js';
 import {
   keepConnecting,
@@ -67,7 +67,7 @@ export class CachingConnectionFactory implements ConnectionSource {
   readonly #options: Required<Omit<CachingOptions, 'reconnect'>>;
   /** The first slot owns the client id. */
   readonly #slots: (Slot | undefined)[];
-  readonly #lifetime = new Lifetime('connection factory');
+  readonly #lifetime = new ResourceState('connection factory');
   /** The latest failure, from a loss until a connection opens or the attempts end. */
   #failure: JmsError | undefined;
 

@@ -3,9 +3,9 @@ import { Deferred } from '../support/deferred.js';
 import { JmsError, closedError, ignore, toJmsError } from '../support/errors.js';
 import { printable } from '../support/text.js';
 import { requireFeature, type Capabilities } from '../transport/capabilities.js';
-import type { LossHandler, Transport, TransportConnection, TransportExtras } from '../transport/port.js';
+import type { LossHandler, Transport, TransportConnection, TransportExtensions } from '../transport/port.js';
 import type { Connection, Session, SessionOptions } from './api.js';
-import { Lifetime } from './lifetime.js';
+import { ResourceState } from '../support/resource-state.js';
 import { sessionModeOf } from './option-rules.js';
 import { BrokerSession, type SessionOwner } from './session.js';
 
@@ -24,10 +24,10 @@ export class BrokerConnection implements Connection, SessionOwner {
   readonly link: TransportConnection;
   readonly broker: string;
   readonly protocol: string;
-  readonly extras: TransportExtras | undefined;
+  readonly extensions: TransportExtensions | undefined;
   readonly capabilities: Capabilities;
   readonly clientId: string | undefined;
-  readonly #lifetime = new Lifetime('connection');
+  readonly #lifetime = new ResourceState('connection');
   readonly #sessions = new Set<BrokerSession>();
   readonly #ended = new Deferred<JmsError | undefined>();
   onBlocked?: (reason: string | undefined) => void;
@@ -56,7 +56,7 @@ export class BrokerConnection implements Connection, SessionOwner {
     this.link = link;
     this.broker = link.broker;
     this.protocol = link.protocol;
-    this.extras = link.extras;
+    this.extensions = link.extensions;
     this.capabilities = link.capabilities;
     this.clientId = clientId;
   }

@@ -6,7 +6,7 @@ import { checkOptions } from '../support/options.js';
 import type { TransportSession, TransportSubscription } from '../transport/port.js';
 import type { ConsumerOptions, MessageConsumer, WaitOptions } from './api.js';
 import { Inbox, accept, type Held } from './inbox.js';
-import { Lifetime } from './lifetime.js';
+import { ResourceState } from '../support/resource-state.js';
 import type { SubscriptionPlan } from './option-rules.js';
 
 export const DEFAULT_WAIT = 5_000;
@@ -29,7 +29,7 @@ export class BrokerConsumer implements MessageConsumer {
   readonly inbox: Inbox;
   readonly #options: ConsumerOptions;
   readonly #owner: ConsumerOwner;
-  readonly #lifetime = new Lifetime('consumer');
+  readonly #lifetime = new ResourceState('consumer');
   #subscription: TransportSubscription | undefined;
   #detaching: Promise<void> | undefined;
   #unreported: JmsError | undefined;
@@ -136,7 +136,7 @@ export class BrokerConsumer implements MessageConsumer {
 
 export async function* receiveUntilClosed(
   consumer: MessageConsumer,
-  lifetime: Lifetime,
+  lifetime: ResourceState,
 ): AsyncGenerator<ReceivedMessage> {
   // A lost consumer is asked once more, so that the loop ends with the reason.
   while (!lifetime.isClosed) {

@@ -21,7 +21,7 @@ import type {
 } from './api.js';
 import { browseWithDeadline } from './browser.js';
 import type { Held } from './inbox.js';
-import { Lifetime } from './lifetime.js';
+import { ResourceState } from '../support/resource-state.js';
 import { BROWSE_RULES, CONSUMER_RULES, UNSUBSCRIBE_RULES, planSubscription, type SessionMode } from './option-rules.js';
 import { Producer, asSendFailure } from './producer.js';
 import { Receiving } from './receiving.js';
@@ -44,7 +44,7 @@ export class BrokerSession implements Session {
   readonly #owner: SessionOwner;
   readonly #link: TransportSession;
   readonly #mode: SessionMode;
-  readonly #lifetime = new Lifetime('session');
+  readonly #lifetime = new ResourceState('session');
   readonly #sends = new InFlight();
   readonly #receiving: Receiving;
   #transaction: Transaction | undefined;

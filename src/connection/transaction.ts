@@ -3,7 +3,7 @@ import { JmsError, SendError, ignore, reasonOf, rolledBack, toJmsError } from '.
 import { InFlight } from '../support/in-flight.js';
 import type { TransportSession } from '../transport/port.js';
 import type { Held } from './inbox.js';
-import type { Lifetime } from './lifetime.js';
+import type { ResourceState } from '../support/resource-state.js';
 import { redeliver } from './unacknowledged.js';
 
 const inDoubt = (cause: unknown): JmsError =>
@@ -19,7 +19,7 @@ const inDoubt = (cause: unknown): JmsError =>
  */
 export class Transaction {
   readonly #session: TransportSession;
-  readonly #lifetime: Lifetime;
+  readonly #lifetime: ResourceState;
   readonly #abandon: (reason: JmsError) => void;
   readonly #sends = new InFlight();
   /** Resolves when the transaction before this one has ended. */
@@ -30,7 +30,7 @@ export class Transaction {
   /** `abandon` gives up the session, for when the broker's side of the transaction is no longer known. */
   constructor(
     session: TransportSession,
-    lifetime: Lifetime,
+    lifetime: ResourceState,
     abandon: (reason: JmsError) => void,
     after?: Promise<void>,
   ) {

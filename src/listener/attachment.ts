@@ -99,13 +99,13 @@ export class Attachment {
 
   /** Returns `work`, which a test broker then knows to be under way. */
   track<T>(work: Promise<T>): Promise<T> {
-    this.connection.extras?.timekeeper?.track(work);
+    this.connection.extensions?.testClock?.track(work);
     return work;
   }
 
   /** Waits by a test broker's clock if there is one. Only within tracked work. */
   sleep(delay: number, signal: AbortSignal): Promise<boolean> {
-    return this.connection.extras?.timekeeper?.sleep(delay, signal) ?? sleep(delay, signal);
+    return this.connection.extensions?.testClock?.sleep(delay, signal) ?? sleep(delay, signal);
   }
 
   interrupt(reason?: unknown): void {

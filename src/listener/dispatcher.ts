@@ -2,7 +2,7 @@ import type { ReceivedMessage } from '../message/message.js';
 import { onAbort } from '../support/abort.js';
 import { waitFor } from '../support/deadline.js';
 import { invalidArgument } from '../support/errors.js';
-import { overdueTurn } from '../support/pacer.js';
+import { yieldIfBusy } from '../support/event-loop.js';
 import { describeValue } from '../support/text.js';
 import type { Attachment } from './attachment.js';
 import { FailedCommits } from './failed-commits.js';
@@ -84,7 +84,7 @@ export class Dispatcher {
       if (station.fetchesAhead && station !== attachment.retryStation && attachment.takesTurns(this.concurrency))
         station.stopFetchingAhead();
       const hasRoom = scheduler.hasRoom && (transacted ? station.isEmpty : station.hasRoom);
-      const pause = hasRoom && attachment.hasTurn(station) ? overdueTurn() : scheduler.changed();
+      const pause = hasRoom && attachment.hasTurn(station) ? yieldIfBusy() : scheduler.changed();
       if (pause !== undefined) {
         await pause;
         continue;

@@ -94,8 +94,8 @@ export class UnsupportedFeatureError extends JmsError {
   readonly broker: string;
   readonly feature: string;
 
-  constructor(broker: string, feature: string, wayOut: string) {
-    super('UNSUPPORTED_FEATURE', `${broker} does not support ${feature}. ${wayOut}`);
+  constructor(broker: string, feature: string, alternative: string) {
+    super('UNSUPPORTED_FEATURE', `${broker} does not support ${feature}. ${alternative}`);
     this.broker = broker;
     this.feature = feature;
   }
@@ -156,8 +156,17 @@ export function toJmsError(error: unknown, code: JmsErrorCode, context: string):
   return error instanceof JmsError ? error : new JmsError(code, `${context}: ${reasonOf(error)}`, { cause: error });
 }
 
-/** For a clean-up whose failure changes nothing for the caller. */
-export const ignore = (): undefined => undefined;
+/** A callback with nothing to do. An error is swallowed with `ignoreError()` instead, which logs it. */
+export const noop = (): undefined => undefined;
+
+/** @deprecated Use `noop`, `ignoreError` or `markHandled`. */
+export const ignore = noop;
+
+/** Prevents an unhandled rejection of a promise whose failure is reported in another place. */
+export function markHandled(promise: Promise<unknown>): void {
+  // eslint-disable-next-line no-restricted-syntax -- The error is not swallowed, so the debug log has no line for it.
+  promise.catch(noop);
+}
 
 /** An error and its chain of causes, which may be a ring. */
 export function causesOf(error: unknown): unknown[] {

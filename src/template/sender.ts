@@ -9,7 +9,7 @@ import type { Message, ReceivedMessage } from '../message/message.js';
 import { newMessageId, withHeaders, type SendResult } from '../message/outgoing.js';
 import { DEFAULT_TIMEOUT, type CallOptions, type Deadline } from '../support/deadline.js';
 import { JmsError, SendError, hasCode } from '../support/errors.js';
-import { beforeSending } from '../transport/turnstile.js';
+import { beforeSending } from '../transport/send-window.js';
 import { Courier } from './courier.js';
 import { Exchange } from './exchange.js';
 import type { TemplateHost } from './host.js';

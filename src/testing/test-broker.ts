@@ -145,14 +145,14 @@ export function createTestBroker(options: TestBrokerOptions = {}): TestBroker {
 function disguised(
   connection: TransportConnection,
   profile: Profile | undefined,
-  timekeeper: TestClock,
+  testClock: TestClock,
   onClosed: () => void,
 ): TransportConnection {
   return {
     broker: profile?.broker ?? connection.broker,
     protocol: connection.protocol,
     capabilities: { ...connection.capabilities, ...profile?.capabilities },
-    extras: { ...connection.extras, timekeeper },
+    extensions: { ...connection.extensions, testClock },
     openSession: (options) => connection.openSession(options),
     createTemporary: (kind) => connection.createTemporary(kind),
     deleteSubscription: (name, topic) => connection.deleteSubscription(name, topic),

@@ -1,5 +1,5 @@
 import { onAbort } from '../support/abort.js';
-import type { Timekeeper } from '../transport/port.js';
+import type { TestClockHooks } from '../transport/port.js';
 
 interface Alarm {
   readonly time: number;
@@ -7,7 +7,7 @@ interface Alarm {
 }
 
 /** Time that passes only when a test says so, for the broker and its listeners alike. */
-export class TestClock implements Timekeeper {
+export class TestClock implements TestClockHooks {
   readonly #alarms = new Set<Alarm>();
   #now = 0;
   #busy = 0;

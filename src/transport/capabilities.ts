@@ -55,6 +55,6 @@ export interface BrokerProfile {
 
 export function requireFeature({ broker, capabilities }: BrokerProfile, feature: Feature): void {
   if (capabilities[feature] !== 'refused') return;
-  const [name, wayOut] = FEATURES[feature];
-  throw new UnsupportedFeatureError(broker, name, wayOut);
+  const [name, alternative] = FEATURES[feature];
+  throw new UnsupportedFeatureError(broker, name, alternative);
 }

@@ -72,7 +72,7 @@ function holdsOnly(source: object, key: string): boolean {
   return true;
 }
 
-export function sealEnvelope(envelope: Envelope): string {
+export function encodeEnvelope(envelope: Envelope): string {
   const { headers } = envelope;
   return headers?.timestamp !== undefined && holdsOnly(envelope, 'headers') && holdsOnly(headers, 'timestamp')
     ? `{"headers":{"timestamp":${headers.timestamp}}}`
@@ -80,7 +80,7 @@ export function sealEnvelope(envelope: Envelope): string {
 }
 
 /** Anyone can write the property, so a part that makes no sense is left out. Undefined if it is no envelope at all. */
-export function openEnvelope(text: unknown): Envelope | undefined {
+export function decodeEnvelope(text: unknown): Envelope | undefined {
   if (typeof text !== 'string') return undefined;
   const timestamp = TIMESTAMP_ALONE.exec(text)?.[1];
   if (timestamp !== undefined) return { headers: { timestamp: Number(timestamp) } };

@@ -31,7 +31,7 @@ export function refuseSyntax(destination: Destination, syntax: RegExp, broker: s
 }
 
 /** How the filters of Artemis (`AMQ`) and HornetQ (`HQ`) spell the JMS headers. */
-export const coreSpelling = (prefix: 'AMQ' | 'HQ') => ({
+export const coreSelectorDialect = (prefix: 'AMQ' | 'HQ') => ({
   identifiers: {
     JMSDeliveryMode: `${prefix}Durable`,
     JMSPriority: `${prefix}Priority`,
@@ -44,17 +44,17 @@ export const coreSpelling = (prefix: 'AMQ' | 'HQ') => ({
 });
 
 /** The named subscriptions that have a consumer on one connection, for brokers that do not keep count. */
-export class SubscriptionClaims {
-  readonly #claims = new Set<{ readonly name: string; readonly shared: boolean }>();
+export class SubscriptionTracker {
+  readonly #inUse = new Set<{ readonly name: string; readonly shared: boolean }>();
 
   /** Returns the way to give the name up. */
-  claim({ name, shared }: { readonly name: string; readonly shared: boolean }): () => void {
-    if ([...this.#claims].some((other) => other.name === name && !(shared && other.shared))) {
+  register({ name, shared }: { readonly name: string; readonly shared: boolean }): () => void {
+    if ([...this.#inUse].some((other) => other.name === name && !(shared && other.shared))) {
       const problem = `The subscription ${quote(name)} has a consumer.`;
       throw new JmsError('IN_USE', `${problem} Close that first, or use another name.`);
     }
-    const claim = { name, shared };
-    this.#claims.add(claim);
-    return () => void this.#claims.delete(claim);
+    const register = { name, shared };
+    this.#inUse.add(register);
+    return () => void this.#inUse.delete(register);
   }
 }

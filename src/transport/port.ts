@@ -53,7 +53,7 @@ export interface TransportConnection {
   readonly protocol: string;
   readonly capabilities: Capabilities;
   /** @internal */
-  readonly extras?: TransportExtras;
+  readonly extensions?: TransportExtensions;
   openSession(options: { readonly transacted: boolean; readonly onLost: LossHandler }): Promise<TransportSession>;
   createTemporary(kind: Destination['kind']): Promise<TransportTemporary>;
   /**
@@ -74,18 +74,18 @@ export interface BrokerAccess extends LoginOptions {
 }
 
 /** What a transport may offer to `jmskit/admin` and `jmskit/testing`. */
-export interface TransportExtras {
+export interface TransportExtensions {
   /** For a broker that `jmskit/admin` does not know. What is left out is refused, or done by browsing and receiving. */
   readonly management?: (http: ManagementHttp) => Partial<Management>;
   /** For the management API beside the broker. A function, so that printing a connection shows no secret. */
   readonly access?: () => BrokerAccess;
   /** A selector as the broker's own management takes it, with the meaning that it has for this connection's consumers. */
-  readonly spellSelector?: (selector: string) => string;
-  readonly timekeeper?: Timekeeper;
+  readonly translateSelector?: (selector: string) => string;
+  readonly testClock?: TestClockHooks;
 }
 
 /** Lets a test move a listener through its waits, and know when it has nothing to do. */
-export interface Timekeeper {
+export interface TestClockHooks {
   /** Resolves to whether the whole time passed before `signal` aborted. */
   sleep(delay: number, signal: AbortSignal): Promise<boolean>;
   /** The listener is busy until `work` settles, except while that sleeps. */

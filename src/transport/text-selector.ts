@@ -91,5 +91,9 @@ const exactLiteral = ({ value }: Comparison) => (typeof value === 'number' ? `${
 const convertingLiteral = ({ operator, value }: Comparison) =>
   exactLiteral({ operator, value: typeof value === 'bigint' ? narrowLong(value) : value });
 
-const refusal = ({ tokens }: Condition, { broker }: TextSelectorDialect, wayOut: string) =>
-  new UnsupportedFeatureError(broker, `the selector ${quote(textOf(tokens))}, as properties travel as text`, wayOut);
+const refusal = ({ tokens }: Condition, { broker }: TextSelectorDialect, alternative: string) =>
+  new UnsupportedFeatureError(
+    broker,
+    `the selector ${quote(textOf(tokens))}, as properties travel as text`,
+    alternative,
+  );

@@ -7,7 +7,7 @@ export type {
   NamedSubscription,
   SubscribeOptions,
   TransportConnection,
-  TransportExtras,
+  TransportExtensions,
   TransportSession,
   TransportSubscription,
   TransportTemporary,
@@ -15,8 +15,8 @@ export type {
 export type { Management, ManagementHttp, QueueInfo } from './management.js';
 export { nativeExcept, refusedExcept, type Capabilities } from './capabilities.js';
 export { bytesOf, fromByteBody, kindImpliedBy, toByteBody } from './byte-body.js';
-export { ENVELOPE_PROPERTY, MESSAGE_ID_PROPERTY, openEnvelope, sealEnvelope, type Envelope } from './envelope.js';
-export { Findings } from './findings.js';
+export { ENVELOPE_PROPERTY, MESSAGE_ID_PROPERTY, decodeEnvelope, encodeEnvelope, type Envelope } from './envelope.js';
+export { LookupCache } from './lookup-cache.js';
 export { LOGIN_RULES } from './login-rules.js';
 export {
   ARTEMIS_NAME_SYNTAX,
@@ -24,8 +24,8 @@ export {
   isAdvisoryTopic,
   originOnArtemis,
   HORNETQ_NAME_SYNTAX,
-  SubscriptionClaims,
-  coreSpelling,
+  SubscriptionTracker,
+  coreSelectorDialect,
   refuseSyntax,
 } from './names.js';
 export {
@@ -41,7 +41,7 @@ export {
 } from './socket.js';
 export { selectorOverText, type SelectorField } from './text-selector.js';
 export { flattenProperties, fromText, restoreProperties, textTypeOf, toText, ungarbled } from './text-values.js';
-export { Turnstile, beforeSending } from './turnstile.js';
+export { SendWindow, beforeSending } from './send-window.js';
 
 export { wireTypesOf } from '../message/create-message.js';
 export { isDeadLetter } from '../message/dead-letter.js';
@@ -71,6 +71,7 @@ export {
 export { onAbort, sleep } from '../support/abort.js';
 export { backoffDelay } from '../support/backoff.js';
 export { CALL_RULES, DEFAULT_TIMEOUT, withDeadline, type Deadline } from '../support/deadline.js';
+export { debug, describeForDebug, ignoreError, logIgnored } from '../support/debug.js';
 export { Deferred } from '../support/deferred.js';
 export {
   JmsError,
@@ -81,6 +82,8 @@ export {
   hasCode,
   ignore,
   invalidArgument,
+  markHandled,
+  noop,
   notFound,
   reasonOf,
   rolledBack,
@@ -91,5 +94,7 @@ export { Fifo } from '../support/fifo.js';
 export { defined, getOwn, isRecord, setOwn, type Mutable } from '../support/objects.js';
 export { requirePeer } from '../support/optional-peer.js';
 export { MAX_TIMER_DELAY, checkOptions, checkValue, is } from '../support/options.js';
-export { Serial } from '../support/serial.js';
+export { Mutex } from '../support/mutex.js';
 export { printable, quote, truncate } from '../support/text.js';
+export type { TypedEmitter } from '../support/typed-emitter.js';
+export { WakeupSignal } from '../support/wakeup-signal.js';

@@ -4,9 +4,9 @@ import { asFloat, asLong, compileSelector, mapMessage, streamMessage, textMessag
 import {
   flattenProperties,
   fromByteBody,
-  openEnvelope,
+  decodeEnvelope,
   restoreProperties,
-  sealEnvelope,
+  encodeEnvelope,
   selectorOverText,
   toByteBody,
 } from '../../src/transport/toolkit.js';
@@ -27,7 +27,7 @@ const value = fc.oneof(
   fc.float().map(asFloat),
   fc.integer().map(asLong),
 );
-const throughEnvelope = (envelope) => openEnvelope(sealEnvelope(envelope));
+const throughEnvelope = (envelope) => decodeEnvelope(encodeEnvelope(envelope));
 
 describe('the envelope', () => {
   test('brings back any properties with their types, whichever of them travel in it', () => {
@@ -64,7 +64,7 @@ describe('the envelope', () => {
       '{"headers":{"timestamp":5,"expiration":6,"deliveryTime":7,"groupId":"g","groupSequence":1,"persistent":false,' +
       '"priority":9,"contentType":"a/b","replyTo":{"kind":"queue","name":"r","temporary":true}},"kind":"map",' +
       '"unlabelled":true,"types":{"n":"long"},"properties":{"n":"5"},"entryTypes":{"k":"bytes"},"origin":"o"}';
-    expect(openEnvelope(stored)).toEqual(JSON.parse(stored));
+    expect(decodeEnvelope(stored)).toEqual(JSON.parse(stored));
   });
 });
 
@@ -148,7 +148,7 @@ test.each([
 test('an envelope is the same JSON, and opens the same, with a timestamp alone or with more', () => {
   const headers = fc.record({ timestamp: fc.maxSafeNat(), expiration: fc.maxSafeNat() }, { requiredKeys: [] });
   check(fc.record({ headers, origin: fc.option(fc.string(), { nil: undefined, freq: 2 }) }), (envelope) => {
-    expect(sealEnvelope(envelope)).toBe(JSON.stringify(envelope));
+    expect(encodeEnvelope(envelope)).toBe(JSON.stringify(envelope));
     expect(throughEnvelope(envelope)).toEqual(envelope);
   });
 });

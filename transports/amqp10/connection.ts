@@ -10,7 +10,7 @@ import {
   type Destination,
   type LossHandler,
   type TransportConnection,
-  type TransportExtras,
+  type TransportExtensions,
   type TransportSession,
   type TransportTemporary,
 } from '../../src/transport/toolkit.js';
@@ -26,7 +26,7 @@ import { capabilityOf, linkNameFor, sharing } from './terminus.js';
 export class AmqpConnection implements TransportConnection {
   readonly broker: string;
   readonly protocol = 'AMQP 1.0';
-  readonly extras: TransportExtras;
+  readonly extensions: TransportExtensions;
   readonly capabilities: Capabilities;
   readonly #connection: Connection;
   readonly #endpoint: Endpoint;
@@ -35,12 +35,12 @@ export class AmqpConnection implements TransportConnection {
   #control: Channel | undefined;
   #schedulerCheck: Promise<void> | undefined;
 
-  constructor(connection: Connection, endpoint: Endpoint, peer: Peer, access: TransportExtras['access']) {
+  constructor(connection: Connection, endpoint: Endpoint, peer: Peer, access: TransportExtensions['access']) {
     this.broker = peer.dialect.broker;
     // Management has the filters of a subscription.
-    this.extras = {
+    this.extensions = {
       access,
-      spellSelector: (selector) => peer.dialect.selectorFor(selector, { kind: 'topic', name: '' }),
+      translateSelector: (selector) => peer.dialect.selectorFor(selector, { kind: 'topic', name: '' }),
     };
     this.capabilities = peer.dialect.capabilities;
     this.#connection = connection;

@@ -1,5 +1,5 @@
 import type { Connection } from 'rhea';
-import { SubscriptionClaims, ignore } from '../../src/transport/toolkit.js';
+import { SubscriptionTracker, ignore } from '../../src/transport/toolkit.js';
 import type { Dialect } from './dialects/dialect.js';
 import { Channel, type Endpoint } from './endpoint.js';
 
@@ -9,7 +9,7 @@ export class Peer {
   readonly hasClientId: boolean;
   readonly #connection: Connection;
   readonly #endpoint: Endpoint;
-  readonly #linkNames = new SubscriptionClaims();
+  readonly #linkNames = new SubscriptionTracker();
 
   constructor(connection: Connection, endpoint: Endpoint, dialect: Dialect, hasClientId: boolean) {
     this.#connection = connection;
@@ -24,6 +24,6 @@ export class Peer {
 
   /** A second link of one name would take the first one's place. Returns the way to free the name. */
   claimLinkName(name: string | undefined): () => void {
-    return name === undefined ? ignore : this.#linkNames.claim({ name, shared: false });
+    return name === undefined ? ignore : this.#linkNames.register({ name, shared: false });
   }
 }

@@ -8,9 +8,9 @@ import {
   invalidArgument,
   isDeadLetter,
   kindImpliedBy,
-  openEnvelope,
+  decodeEnvelope,
   restoreProperties,
-  sealEnvelope,
+  encodeEnvelope,
   toByteBody,
   truncate,
   wireTypesOf,
@@ -75,7 +75,7 @@ export function encodeMessage(message: OutgoingMessage, dialect: Dialect, origin
   };
   const headers: Record<string, string> = {
     'content-type': wireType,
-    [ENVELOPE_HEADER]: encodeValue(sealEnvelope(envelope)),
+    [ENVELOPE_HEADER]: encodeValue(encodeEnvelope(envelope)),
   };
   const carried = { ...message, replyTo: replyTo && toReplyAddress(replyTo) };
   for (const [field, name] of Object.entries(CARRIERS)) {
@@ -139,7 +139,7 @@ export interface Decoded {
 export function decodeMessage(reply: Pick<Reply, 'headers' | 'body'>, destination: Destination): Decoded {
   const header = (name: string) =>
     typeof reply.headers[name] === 'string' ? decodeValue(reply.headers[name]) : undefined;
-  const envelope = openEnvelope(header(ENVELOPE_HEADER));
+  const envelope = decodeEnvelope(header(ENVELOPE_HEADER));
   const label = reply.headers['content-type'] as string | undefined;
   const { body, types: entries } = fromByteBody(
     reply.body,

@@ -1,4 +1,9 @@
-import { ARTEMIS_NAME_SYNTAX, HORNETQ_NAME_SYNTAX, JmsError, coreSpelling } from '../../src/transport/toolkit.js';
+import {
+  ARTEMIS_NAME_SYNTAX,
+  HORNETQ_NAME_SYNTAX,
+  JmsError,
+  coreSelectorDialect,
+} from '../../src/transport/toolkit.js';
 import { refusal } from './errors.js';
 import type { Http } from './http.js';
 
@@ -10,7 +15,7 @@ export interface Dialect {
   /** In the media types of requests that create destinations. */
   readonly vendor: string;
   readonly nameSyntax: RegExp;
-  readonly spelling: ReturnType<typeof coreSpelling>;
+  readonly spelling: ReturnType<typeof coreSelectorDialect>;
   /** It converts strings in selectors, and takes headers that set real properties. */
   readonly isArtemis: boolean;
 }
@@ -21,7 +26,7 @@ export const DIALECTS: Readonly<Record<'hornetq' | 'artemis', Dialect>> = {
     prefixes: { queue: 'jms.queue.', topic: 'jms.topic.' },
     vendor: 'hornetq',
     nameSyntax: HORNETQ_NAME_SYNTAX,
-    spelling: coreSpelling('HQ'),
+    spelling: coreSelectorDialect('HQ'),
     isArtemis: false,
   },
   artemis: {
@@ -29,7 +34,7 @@ export const DIALECTS: Readonly<Record<'hornetq' | 'artemis', Dialect>> = {
     prefixes: { queue: '', topic: '' },
     vendor: 'activemq',
     nameSyntax: ARTEMIS_NAME_SYNTAX,
-    spelling: coreSpelling('AMQ'),
+    spelling: coreSelectorDialect('AMQ'),
     isArtemis: true,
   },
 };

@@ -1,5 +1,5 @@
 import {
-  Findings,
+  LookupCache,
   JmsError,
   UnsupportedFeatureError,
   describeDestination,
@@ -24,8 +24,8 @@ export interface Resource {
 export function requireLink({ reply, description }: Resource, relation: string): string {
   const path = linkIn(reply, relation);
   if (path !== undefined) return path;
-  const wayOut = 'Check that no proxy removes the msg-* and Link headers.';
-  throw new UnsupportedFeatureError('This server', `the link '${relation}' of ${description}`, wayOut);
+  const alternative = 'Check that no proxy removes the msg-* and Link headers.';
+  throw new UnsupportedFeatureError('This server', `the link '${relation}' of ${description}`, alternative);
 }
 
 /** Finds, creates and deletes destinations. */
@@ -34,7 +34,7 @@ export class Directory {
   readonly #base: string;
   readonly #dialect: Dialect;
   readonly #autoCreate: boolean;
-  readonly #known = new Findings<Resource>();
+  readonly #known = new LookupCache<Resource>();
 
   constructor(http: Http, base: string, dialect: Dialect, autoCreate: boolean) {
     this.#http = http;

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import {
   CALL_RULES,
   LOGIN_RULES,
-  SubscriptionClaims,
+  SubscriptionTracker,
   checkOptions,
   is,
   resolveDestination,
@@ -38,7 +38,7 @@ export function hornetqRest(options: HornetqRestOptions = {}): Transport {
         throw error;
       });
       const { clientId } = login;
-      const own = { subscriptions: new SubscriptionClaims(), clientId, origin: clientId ?? randomUUID() };
+      const own = { subscriptions: new SubscriptionTracker(), clientId, origin: clientId ?? randomUUID() };
       return new RestConnection({ ...reached, ...own, leftovers, keepAlive }, push as Endpoint | undefined, onLost);
     },
   };

@@ -1,4 +1,4 @@
-import { ignore, type SubscriptionClaims } from '../../src/transport/toolkit.js';
+import { ignore, type SubscriptionTracker } from '../../src/transport/toolkit.js';
 import type { Dialect } from './dialect.js';
 import type { Directory } from './directory.js';
 import type { Http } from './http.js';
@@ -9,7 +9,7 @@ export interface Peer {
   readonly dialect: Dialect;
   readonly directory: Directory;
   readonly leftovers: Leftovers;
-  readonly subscriptions: SubscriptionClaims;
+  readonly subscriptions: SubscriptionTracker;
   readonly clientId: string | undefined;
   /** Marks what this connection publishes, for noLocal. */
   readonly origin: string;

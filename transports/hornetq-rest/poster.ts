@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import {
   SendError,
-  Turnstile,
+  SendWindow,
   beforeSending,
   destinationKey,
   ignore,
@@ -29,7 +29,7 @@ interface IdentifiedPost extends Post {
 /** Posts messages side by side, but those of one group one after the other. */
 export class Poster {
   readonly #peer: Peer;
-  readonly #turnstile = new Turnstile(MAX_POSTS);
+  readonly #sendWindow = new SendWindow(MAX_POSTS);
   readonly #lastOfGroup = new Map<string, Promise<void>>();
   /** `create-next` links, each good for one message. */
   readonly #spareLinks = new WeakMap<Resource, string[]>();
@@ -63,7 +63,7 @@ export class Poster {
     for (let isFirstTry = true; ; isFirstTry = false) {
       const resource = await beforeSending(deadline, directory.find(destination));
       try {
-        await this.#turnstile.pass(deadline, () => this.#post(resource, post, deadline));
+        await this.#sendWindow.send(deadline, () => this.#post(resource, post, deadline));
         return;
       } catch (error) {
         // What we knew of was deleted meanwhile.

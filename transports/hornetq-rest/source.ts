@@ -57,7 +57,7 @@ export async function openSource(peer: Peer, options: SubscribeOptions): Promise
   const resource = await peer.directory.find(destination);
   if (isQueue) return { queue: resource, selector, read, release: async () => undefined };
 
-  const giveUpName = subscription ? peer.subscriptions.claim(subscription) : ignore;
+  const giveUpName = subscription ? peer.subscriptions.register(subscription) : ignore;
   const name = subscription
     ? durableQueueName(peer, subscription.name, destination)
     : `jmskit.subscriber.${randomUUID()}`;
@@ -116,7 +116,7 @@ export async function deleteDurable(peer: Peer, name: string, topic: Destination
   const queueName = durableQueueName(peer, name, topic);
   const description = `the subscription ${quote(name)}`;
   const path = peer.directory.pathOfCoreQueue(queueName);
-  const giveUpName = peer.subscriptions.claim({ name, shared: false });
+  const giveUpName = peer.subscriptions.register({ name, shared: false });
   try {
     await peer.directory.lookUp(path, `${description} to the ${describeDestination(topic)}`);
     await deleteQueue(peer, await attach(peer, await peer.directory.find(topic), queueName, true), path);

@@ -6,7 +6,7 @@ import {
   type Deadline,
   type Destination,
   type TransportConnection,
-  type TransportExtras,
+  type TransportExtensions,
   type TransportSession,
   type TransportTemporary,
 } from '../../src/transport/toolkit.js';
@@ -38,7 +38,7 @@ export class KafkaConnection implements TransportConnection {
   readonly broker = 'Kafka';
   readonly protocol = 'Kafka';
   readonly capabilities = CAPABILITIES;
-  readonly extras: TransportExtras;
+  readonly extensions: TransportExtensions;
   readonly #peer: Peer;
   readonly #producers: Producers;
 
@@ -62,7 +62,7 @@ export class KafkaConnection implements TransportConnection {
   private constructor(peer: Peer) {
     this.#peer = peer;
     this.#producers = new Producers(peer);
-    this.extras = { management: () => managementOf(peer) };
+    this.extensions = { management: () => managementOf(peer) };
   }
 
   async openSession({ transacted }: { transacted: boolean }): Promise<TransportSession> {
@@ -86,7 +86,7 @@ export class KafkaConnection implements TransportConnection {
   }
 
   async deleteSubscription(name: string): Promise<void> {
-    const giveUpName = this.#peer.subscriptions.claim({ name, shared: false });
+    const giveUpName = this.#peer.subscriptions.register({ name, shared: false });
     await subscriptionGroup(this.#peer, { name, durable: true }).delete().finally(giveUpName);
   }
 

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { SubscriptionClaims } from '../../src/transport/toolkit.js';
+import { SubscriptionTracker } from '../../src/transport/toolkit.js';
 import type { Cluster } from './cluster/cluster.js';
 import { Topics } from './cluster/topics.js';
 import type { Progresses } from './consuming/seat.js';
@@ -16,7 +16,7 @@ export class Peer {
   readonly clientId: string | undefined;
   /** Marks what it publishes, for noLocal. */
   readonly origin = randomUUID();
-  readonly subscriptions = new SubscriptionClaims();
+  readonly subscriptions = new SubscriptionTracker();
   readonly chores = new Set<Chore>();
   /** Its members of consumer groups, which can be told of a rebalance before their next heartbeat. */
   readonly members = new Set<{ readonly group: string; wake(): void }>();

@@ -6,7 +6,7 @@ import {
   type Destination,
   type LossHandler,
   type TransportConnection,
-  type TransportExtras,
+  type TransportExtensions,
   type TransportSession,
   type TransportTemporary,
 } from '../../src/transport/toolkit.js';
@@ -18,7 +18,7 @@ import type { Client } from './subscriptions.js';
 export class MemoryConnection implements TransportConnection, Client {
   readonly broker = 'The embedded broker';
   readonly protocol = 'memory';
-  readonly extras: TransportExtras;
+  readonly extensions: TransportExtensions;
   readonly id = randomUUID();
   readonly capabilities = nativeExcept({});
   readonly clientId: string | undefined;
@@ -27,7 +27,7 @@ export class MemoryConnection implements TransportConnection, Client {
   readonly #sessions = new Set<MemorySession>();
 
   constructor(broker: Broker, { clientId, onLost }: ConnectOptions) {
-    this.extras = { management: () => managementOf(broker) };
+    this.extensions = { management: () => managementOf(broker) };
     this.#onLost = onLost;
     this.clientId = clientId;
     this.#broker = broker;

@@ -12,9 +12,9 @@ import {
   is,
   isRecord,
   kindImpliedBy,
-  openEnvelope,
+  decodeEnvelope,
   restoreProperties,
-  sealEnvelope,
+  encodeEnvelope,
   setOwn,
   toByteBody,
   wireTypesOf,
@@ -107,7 +107,7 @@ export function encodeMessage(
   if (groupId !== undefined) headers.JMSXGroupID = groupId;
   if (groupSequence !== undefined) headers.JMSXGroupSeq = headerFrom(groupSequence, undefined);
   const apart = unbounded && flattenProperties({ ...message, properties: unbounded }, () => false);
-  headers[ENVELOPE_PROPERTY] = sealEnvelope({
+  headers[ENVELOPE_PROPERTY] = encodeEnvelope({
     headers: { timestamp, expiration, deliveryTime },
     kind,
     unlabelled,
@@ -129,7 +129,7 @@ export interface Decoded {
 export function decodeMessage(delivered: RabbitMessage, destination: Destination, routes: Routes): Decoded {
   const fields: BasicProperties = delivered.properties;
   const headers: Record<string, unknown> = fields.headers ?? {};
-  const envelope = openEnvelope(headers[ENVELOPE_PROPERTY]);
+  const envelope = decodeEnvelope(headers[ENVELOPE_PROPERTY]);
   const wasDelayed = envelope?.headers?.deliveryTime !== undefined && `${DELAY_HEADER_PREFIX}Exchange` in headers;
   const isUtf8 = /^utf-?8$/i.test(fields.contentEncoding ?? 'utf-8');
   const kind = envelope?.kind ?? (isUtf8 ? kindImpliedBy(fields.contentType) : 'bytes');

@@ -11,7 +11,7 @@ import {
   type Destination,
   type LossHandler,
   type TransportConnection,
-  type TransportExtras,
+  type TransportExtensions,
   type TransportSession,
   type TransportTemporary,
 } from '../../src/transport/toolkit.js';
@@ -46,7 +46,7 @@ export class RabbitConnection implements TransportConnection {
   readonly broker = 'RabbitMQ';
   readonly protocol = 'AMQP 0-9-1';
   readonly capabilities: Capabilities;
-  readonly extras: TransportExtras;
+  readonly extensions: TransportExtensions;
   readonly #peer: Peer;
   readonly #publisher: Publisher;
   #releaseClientId: (() => Promise<void>) | undefined;
@@ -58,7 +58,7 @@ export class RabbitConnection implements TransportConnection {
       const peer = new Peer(...(links as [Link, Link]), settings, login.clientId);
       const connection = new RabbitConnection(peer, settings, login);
       peer.publishing.link.onBlocked = (reason) => {
-        peer.turnstile.setShut(reason !== undefined);
+        peer.sendWindow.setPaused(reason !== undefined);
         login.onBlocked(reason);
       };
       await deadline.race(connection.#prepare());
@@ -67,7 +67,7 @@ export class RabbitConnection implements TransportConnection {
         link.onLost = (error) => {
           login.onLost(error);
           for (const other of links) other.cut(error);
-          peer.turnstile.setShut(false);
+          peer.sendWindow.setPaused(false);
         };
       }
       return connection;
@@ -79,7 +79,7 @@ export class RabbitConnection implements TransportConnection {
 
   private constructor(peer: Peer, settings: Settings, login: ConnectOptions) {
     const [username, password] = passwordLogin(login);
-    this.extras = {
+    this.extensions = {
       management: (http) => managementOf(peer, settings, http),
       access: () => ({ ...login, username, password, host: settings.host, secure: settings.secure }),
     };
@@ -119,7 +119,7 @@ export class RabbitConnection implements TransportConnection {
   async deleteSubscription(name: string): Promise<void> {
     const { consuming, subscriptions, clientId } = this.#peer;
     const queue = durableQueueName(clientId, name);
-    const giveUpName = subscriptions.claim({ name, shared: false });
+    const giveUpName = subscriptions.register({ name, shared: false });
     // Quorum queues have no conditional delete.
     const deleting = consuming.topology.run(`Could not delete the subscription ${quote(name)}`, async (channel) => {
       // A quorum queue counts a consumer until it has applied that one's last acknowledgement.
@@ -139,11 +139,11 @@ export class RabbitConnection implements TransportConnection {
   }
 
   async close(deadline: Deadline): Promise<void> {
-    const { publishing, consuming, turnstile } = this.#peer;
+    const { publishing, consuming, sendWindow } = this.#peer;
     // The broker deletes exclusive queues some time after the connection has gone, too late for a quick successor.
     if (this.#releaseClientId) await deadline.race(this.#releaseClientId()).catch(ignore);
     await Promise.all([publishing.link.close(deadline), consuming.link.close(deadline)]);
-    turnstile.setShut(false);
+    sendWindow.setPaused(false);
   }
 
   async #prepare(): Promise<void> {

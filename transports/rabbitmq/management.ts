@@ -216,8 +216,9 @@ export function managementOf(peer: Peer, settings: Settings, http: ManagementHtt
         .run('Could not subscribe', (channel) => channel.checkExchange(EVENTS.exchange))
         .catch((error: unknown) => {
           if (!hasCode(error, 'NOT_FOUND')) throw error;
-          const wayOut = 'Enable the plugin rabbitmq_event_exchange, and connect to the virtual host that it serves.';
-          throw new UnsupportedFeatureError('RabbitMQ', 'notifications as it is set up', wayOut);
+          const alternative =
+            'Enable the plugin rabbitmq_event_exchange, and connect to the virtual host that it serves.';
+          throw new UnsupportedFeatureError('RabbitMQ', 'notifications as it is set up', alternative);
         });
       return {
         destination: { kind: 'topic', name: exchangeTopicName(EVENTS) },

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { JmsError, SubscriptionClaims, Turnstile, hasCode, ignore, quote } from '../../src/transport/toolkit.js';
+import { JmsError, SubscriptionTracker, SendWindow, hasCode, ignore, quote } from '../../src/transport/toolkit.js';
 import type { Link } from './link.js';
 import { Routes, ownName } from './routes.js';
 import type { Settings } from './settings.js';
@@ -22,8 +22,8 @@ export class Peer {
   /** Marks what this connection publishes, for noLocal. */
   readonly origin: string;
   readonly routes: Routes;
-  readonly subscriptions = new SubscriptionClaims();
-  readonly turnstile = new Turnstile(MAX_UNCONFIRMED);
+  readonly subscriptions = new SubscriptionTracker();
+  readonly sendWindow = new SendWindow(MAX_UNCONFIRMED);
   readonly #locks = new Set<string>();
 
   constructor(publishing: Link, consuming: Link, settings: Settings, clientId: string | undefined) {

@@ -76,7 +76,7 @@ export class RabbitSession implements TransportSession {
           }
         }
         if (detour !== undefined) await beforeSending(deadline, detour.prepare());
-        await this.#peer.turnstile.pass(deadline, () => (this.#transaction ?? this.#publisher).publish(outgoing));
+        await this.#peer.sendWindow.send(deadline, () => (this.#transaction ?? this.#publisher).publish(outgoing));
         return;
       } catch (error) {
         // What we knew of was deleted meanwhile.

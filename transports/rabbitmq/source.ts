@@ -28,7 +28,7 @@ export async function openSource(peer: Peer, topology: Topology, options: Subscr
   }
 
   await topology.prepare(route, false);
-  const giveUpName = subscription ? peer.subscriptions.claim(subscription) : ignore;
+  const giveUpName = subscription ? peer.subscriptions.register(subscription) : ignore;
   const queue = subscription?.durable
     ? durableQueueName(peer.clientId, subscription.name)
     : subscription

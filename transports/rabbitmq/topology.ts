@@ -1,6 +1,6 @@
 import { setTimeout } from 'node:timers/promises';
 import type { Channel } from 'amqplib';
-import { Findings, Serial, getOwn, hasCode, ignore, quote } from '../../src/transport/toolkit.js';
+import { LookupCache, Mutex, getOwn, hasCode, ignore, quote } from '../../src/transport/toolkit.js';
 import type { RabbitChannel } from './channel.js';
 import { replyCodeOf } from './errors.js';
 import type { Link } from './link.js';
@@ -18,9 +18,9 @@ export const EXCLUSIVE = { exclusive: true, durable: false, arguments: { 'x-queu
 export class Topology {
   readonly #link: Link;
   readonly #settings: Settings;
-  readonly #known = new Findings<void>();
-  readonly #classic = new Findings<boolean>();
-  readonly #calls = new Serial();
+  readonly #known = new LookupCache<void>();
+  readonly #classic = new LookupCache<boolean>();
+  readonly #calls = new Mutex();
   #channel: RabbitChannel | undefined;
 
   constructor(link: Link, settings: Settings) {

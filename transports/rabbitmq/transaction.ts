@@ -1,5 +1,5 @@
 import type { Message as RabbitMessage } from 'amqplib';
-import { JmsError, SendError, Serial, ignore, rolledBack, toJmsError } from '../../src/transport/toolkit.js';
+import { JmsError, SendError, Mutex, ignore, rolledBack, toJmsError } from '../../src/transport/toolkit.js';
 import { tx } from './amqplib-internals.js';
 import type { RabbitChannel } from './channel.js';
 import { isPublishRefusal } from './errors.js';
@@ -15,7 +15,7 @@ export class TransactedChannel {
   #returned: JmsError | undefined;
   #chores: (() => void)[] = [];
   /** amqplib queues a commit behind other calls, where a publish would overtake it. */
-  readonly #turns = new Serial();
+  readonly #turns = new Mutex();
 
   static async on(channel: RabbitChannel): Promise<TransactedChannel> {
     await channel.call('Could not start a transaction', (raw) => tx(raw, 'select'));

@@ -24,7 +24,7 @@ export function requireScheduler(peer: Peer): Promise<void> {
     await wire.request(what, 'SUBSCRIBE', Object.entries({ id: 'probe', destination }));
     await wire.request(what, 'SEND', Object.entries({ destination, AMQ_SCHEDULED_DELAY: 1 }));
     if (await wasScheduled.promise) return;
-    const wayOut = 'Set schedulerSupport="true" on the broker.';
-    throw new UnsupportedFeatureError(peer.dialect.broker, 'delivery delay with its scheduler off', wayOut);
+    const alternative = 'Set schedulerSupport="true" on the broker.';
+    throw new UnsupportedFeatureError(peer.dialect.broker, 'delivery delay with its scheduler off', alternative);
   });
 }

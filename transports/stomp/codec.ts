@@ -11,10 +11,10 @@ import {
   isAdvisoryTopic,
   isDelayed,
   kindImpliedBy,
-  openEnvelope,
+  decodeEnvelope,
   quote,
   restoreProperties,
-  sealEnvelope,
+  encodeEnvelope,
   ungarbled,
   wireTypesOf,
   type Destination,
@@ -86,8 +86,8 @@ export function encodeMessage(
     origin,
   };
   const sealed = dialect.quirks.isClassic
-    ? escapeSurrogates(sealEnvelope(withCopies(envelope, message.messageId, plain)))
-    : sealEnvelope(envelope);
+    ? escapeSurrogates(encodeEnvelope(withCopies(envelope, message.messageId, plain)))
+    : encodeEnvelope(envelope);
   const isMarked = duplicateHeader !== undefined && !Object.hasOwn(message.properties, duplicateHeader);
   const headers: Headers = [
     ...dialect.addressHeaders(destination, 'SEND'),
@@ -160,7 +160,7 @@ export function decodeMessage(
     const value = Number(header(name));
     return Number.isInteger(value) && value > 0 && value <= max ? value : undefined;
   };
-  const envelope = openEnvelope(header(ENVELOPE_PROPERTY));
+  const envelope = decodeEnvelope(header(ENVELOPE_PROPERTY));
   const sealed = envelope?.headers ?? {};
   const isMap = dialect.quirks.isClassic && header('transformation') === 'jms-map-xml';
   const { body, types: entries } =

@@ -7,7 +7,7 @@ import {
   type LossHandler,
   type SubscribeOptions,
   type TransportConnection,
-  type TransportExtras,
+  type TransportExtensions,
   type TransportSession,
   type TransportSubscription,
   type TransportTemporary,
@@ -22,7 +22,7 @@ import { Transactions } from './transaction.js';
 export class StompConnection implements TransportConnection {
   readonly broker: string;
   readonly protocol = 'STOMP';
-  readonly extras: TransportExtras;
+  readonly extensions: TransportExtensions;
   readonly capabilities: Capabilities;
   readonly #peer: Peer;
   readonly #sender: Sender;
@@ -36,9 +36,9 @@ export class StompConnection implements TransportConnection {
       peer.settings.nonAtomicTransactions && capabilities.transactions !== 'refused' && !quirks.isClassic;
     const topics = quirks.isHornetq && new HornetqTopics(peer);
     this.broker = broker;
-    this.extras = {
+    this.extensions = {
       access: () => ({ ...login, host, secure }),
-      spellSelector: (selector) => peer.dialect.selectorFor(selector),
+      translateSelector: (selector) => peer.dialect.selectorFor(selector),
     };
     this.capabilities = isWeakened ? Object.freeze({ ...capabilities, transactedReceives: 'emulated' }) : capabilities;
     this.#peer = peer;

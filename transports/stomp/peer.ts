@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import {
-  SubscriptionClaims,
-  Turnstile,
+  SubscriptionTracker,
+  SendWindow,
   closedError,
   ignore,
   withDeadline,
@@ -46,8 +46,8 @@ export class Peer {
   readonly clientId: string | undefined;
   /** Marks what this connection publishes, for noLocal. */
   readonly origin: string;
-  readonly subscriptions = new SubscriptionClaims();
-  readonly turnstile = new Turnstile(MAX_UNCONFIRMED);
+  readonly subscriptions = new SubscriptionTracker();
+  readonly sendWindow = new SendWindow(MAX_UNCONFIRMED);
   /** For sends outside transactions. */
   readonly sending: SpareWire;
   readonly #login: LoginOptions;

@@ -39,7 +39,7 @@ export class Sender {
     deadline: Deadline,
     sendId: string | undefined,
   ): Promise<void> {
-    const { dialect, origin, sending, turnstile } = this.#peer;
+    const { dialect, origin, sending, sendWindow } = this.#peer;
     const isTopic = destination.kind === 'topic';
     if (dialect.quirks.isClassic && isDelayed(message)) await beforeSending(deadline, this.#checkScheduler());
     const { headers, body } = encodeMessage(message, destination, dialect, isTopic ? origin : undefined, sendId);
@@ -48,7 +48,7 @@ export class Sender {
       if (revival !== undefined) await beforeSending(deadline, revival);
       const wire = await beforeSending(deadline, transactions?.begin() ?? sending.get());
       try {
-        await turnstile.pass(deadline, () => write(wire, [['transaction', transactions?.id], ...headers], body));
+        await sendWindow.send(deadline, () => write(wire, [['transaction', transactions?.id], ...headers], body));
         return;
       } catch (error) {
         if (this.#topics === undefined || !hasCode(error, 'NOT_FOUND')) throw error;

@@ -62,7 +62,7 @@ export class Subscriber {
     const selector = selectorHeader(options.selector, dialect);
     if (destination.kind === 'topic') await this.#topics?.require(destination);
 
-    const giveUpName = subscription ? peer.subscriptions.claim(subscription) : ignore;
+    const giveUpName = subscription ? peer.subscriptions.register(subscription) : ignore;
     const wire = (temporary instanceof StandInQueue ? undefined : temporary) ?? peer.main;
     const isOnClassicMain = dialect.quirks.isClassic === true && wire === peer.main;
     const headers = Object.entries({
@@ -117,7 +117,7 @@ export class Subscriber {
         ['id', scope],
         [peer.dialect.durableHeader, name],
       ]);
-    const giveUpName = peer.subscriptions.claim({ name, shared: false });
+    const giveUpName = peer.subscriptions.register({ name, shared: false });
     const deleting = peer.dialect.quirks.isClassic
       ? unsubscribe(peer.main)
       : peer.onOwnWire(scope, async (wire) => {

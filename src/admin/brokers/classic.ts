@@ -72,7 +72,7 @@ export function classicManagement(
     destination.name
   );
   const filterOf = (selector: string | undefined) =>
-    selector === undefined ? '1 = 1' : (connection.extras?.spellSelector?.(selector) ?? selector);
+    selector === undefined ? '1 = 1' : (connection.extensions?.translateSelector?.(selector) ?? selector);
 
   async function onBroker(operation: string, ...parameters: readonly unknown[]): Promise<void> {
     const brokers = await read(BROKER, ['BrokerName']);

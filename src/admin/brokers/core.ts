@@ -3,7 +3,7 @@ import { JmsError, type Connection, type PropertyValue } from '../../index.js';
 import { ignore } from '../../support/errors.js';
 import { defined } from '../../support/objects.js';
 import { quote } from '../../support/text.js';
-import { ENVELOPE_PROPERTY, MESSAGE_ID_PROPERTY, openEnvelope } from '../../transport/envelope.js';
+import { ENVELOPE_PROPERTY, MESSAGE_ID_PROPERTY, decodeEnvelope } from '../../transport/envelope.js';
 import type { BrokerNotification, Management, MessageSummary } from '../../transport/management.js';
 import { restoreProperties } from '../../transport/text-values.js';
 import { parseJson, type Caller } from '../management-channel.js';
@@ -20,8 +20,8 @@ export interface CoreQueues {
   keepsDeadLetters(queue: string): Promise<boolean>;
 }
 
-export const filterOf = ({ extras }: Connection, selector: string | undefined): string | null =>
-  selector === undefined ? null : (extras?.spellSelector?.(selector) ?? selector);
+export const filterOf = ({ extensions }: Connection, selector: string | undefined): string | null =>
+  selector === undefined ? null : (extensions?.translateSelector?.(selector) ?? selector);
 
 export function coreManagement(connection: Connection, { invoke, read }: Caller, queues: CoreQueues) {
   const act = async (queue: string, operation: string, selector: string | undefined, ...more: readonly unknown[]) => {
@@ -63,7 +63,7 @@ const textIn = (value: unknown) => (typeof value === 'string' ? value : undefine
 function summaryOf(row: Row): MessageSummary {
   const isAmqp = 'x-opt-jms-msg-type' in row || 'creationTime' in row || 'to' in row;
   const given = Object.entries(row).filter(([key]) => !HEADERS.test(key) && !(isAmqp && AMQP_HEADERS.test(key)));
-  const envelope = openEnvelope(row[ENVELOPE_PROPERTY]);
+  const envelope = decodeEnvelope(row[ENVELOPE_PROPERTY]);
   const texts = given.flatMap(([key, value]) => (typeof value === 'string' ? [[key, value] as const] : []));
   return defined({
     messageId: textIn(row[MESSAGE_ID_PROPERTY] ?? row.userID)?.replace(/^ID:ID:/, 'ID:') ?? String(row.messageID),

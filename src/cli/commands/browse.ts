@@ -23,8 +23,9 @@ export function addBrowse(program: Command, context: Context): void {
       const selector = checkedSelector(flags.selector);
       await using connection = await context.connect(flags);
       if (connection.capabilities.browsing === 'refused' && !flags.scan) {
-        const wayOut = 'Add --scan to receive the messages and give them back, which may mark them as redelivered.';
-        throw new UnsupportedFeatureError(connection.broker, `browsing over ${connection.protocol}`, wayOut);
+        const alternative =
+          'Add --scan to receive the messages and give them back, which may mark them as redelivered.';
+        throw new UnsupportedFeatureError(connection.broker, `browsing over ${connection.protocol}`, alternative);
       }
       await list<ReceivedMessage>(
         terminal,

@@ -3,7 +3,7 @@ import { Deferred } from '../../support/deferred.js';
 import type { JmsError } from '../../support/errors.js';
 import type { Capabilities } from '../../transport/capabilities.js';
 import type { Connection, Session, SessionOptions } from '../api.js';
-import { Lifetime } from '../lifetime.js';
+import { ResourceState } from '../../support/resource-state.js';
 import { sessionModeOf } from '../option-rules.js';
 import type { SessionCache } from './session-cache.js';
 import { SessionLease } from './session-lease.js';
@@ -13,12 +13,12 @@ export class ConnectionLease implements Connection {
   readonly pooled: Connection;
   readonly broker: string;
   readonly protocol: string;
-  readonly extras: Connection['extras'];
+  readonly extensions: Connection['extensions'];
   readonly capabilities: Capabilities;
   readonly clientId: string | undefined;
   readonly #cache: SessionCache;
   readonly #giveBack: () => void;
-  readonly #lifetime = new Lifetime('connection');
+  readonly #lifetime = new ResourceState('connection');
   readonly #sessions = new Set<SessionLease>();
   readonly #ended = new Deferred<JmsError | undefined>();
 
@@ -26,7 +26,7 @@ export class ConnectionLease implements Connection {
     this.pooled = cache.connection;
     this.broker = this.pooled.broker;
     this.protocol = this.pooled.protocol;
-    this.extras = this.pooled.extras;
+    this.extensions = this.pooled.extensions;
     this.capabilities = this.pooled.capabilities;
     this.clientId = this.pooled.clientId;
     this.#cache = cache;

@@ -3,14 +3,14 @@ import type { ReceivedMessage } from '../../message/message.js';
 import type { CallOptions } from '../../support/deadline.js';
 import type { MessageConsumer, WaitOptions } from '../api.js';
 import { receiveUntilClosed } from '../consumer.js';
-import { Lifetime } from '../lifetime.js';
+import { ResourceState } from '../../support/resource-state.js';
 
 /** A consumer of a borrowed session. */
 export class ConsumerLease implements MessageConsumer {
   readonly destination: Destination;
   readonly #consumer: MessageConsumer;
   readonly #giveBack: (options: CallOptions) => Promise<void>;
-  readonly #lifetime = new Lifetime('consumer');
+  readonly #lifetime = new ResourceState('consumer');
 
   constructor(destination: Destination, consumer: MessageConsumer, giveBack: (options: CallOptions) => Promise<void>) {
     this.destination = destination;

@@ -15,7 +15,7 @@ import type {
   TemporaryDestination,
   UnsubscribeOptions,
 } from '../api.js';
-import { Lifetime } from '../lifetime.js';
+import { ResourceState } from '../../support/resource-state.js';
 import { CONSUMER_RULES, planSubscription } from '../option-rules.js';
 import { Producer, asSend } from '../producer.js';
 import { ConsumerLease } from './consumer-lease.js';
@@ -26,7 +26,7 @@ export class SessionLease implements Session {
   readonly transacted: boolean;
   readonly #cached: CachedSession;
   readonly #giveBack: (options: CallOptions) => Promise<void>;
-  readonly #lifetime = new Lifetime('session');
+  readonly #lifetime = new ResourceState('session');
   readonly #consumers = new Set<ConsumerLease>();
   readonly #sends = new InFlight();
 

@@ -4,7 +4,7 @@ import { Runner } from '../../forwarding/runner.js';
 import { CALL_RULES, withDeadline } from '../../support/deadline.js';
 import { ignore, reasonOf } from '../../support/errors.js';
 import { checkOptions, is } from '../../support/options.js';
-import { Reporter, type LogLines } from '../../support/reporter.js';
+import { EventPublisher, type LogLines } from '../../support/event-publisher.js';
 import { FORMAT } from '../tables.js';
 import type { ParkedMessage, Relay, RelayEvents, RelayOptions } from './api.js';
 import { Bell } from './bell.js';
@@ -39,13 +39,13 @@ export const createRelay = (options: RelayOptions): Relay => new OutboxRelay(rel
 class OutboxRelay implements Relay {
   readonly #settings: RelaySettings;
   readonly #store: Store;
-  readonly #reporter: Reporter<RelayEvents>;
+  readonly #events: EventPublisher<RelayEvents>;
   readonly #runner: Runner<void>;
 
   constructor(settings: RelaySettings, logger: RelayOptions['logger']) {
     this.#settings = settings;
     this.#store = new Store(settings);
-    this.#reporter = new Reporter(LOG_LINES, logger);
+    this.#events = new EventPublisher(LOG_LINES, logger);
     this.#runner = new Runner('relay', [settings.broker], {
       connect: (options) => this.#connect(options),
       work: (_, stopping) => this.#work(stopping),
@@ -81,17 +81,17 @@ class OutboxRelay implements Relay {
   }
 
   on<Event extends keyof RelayEvents>(event: Event, listener: (event: RelayEvents[Event]) => unknown): this {
-    this.#reporter.add(event, listener, false);
+    this.#events.add(event, listener, false);
     return this;
   }
 
   once<Event extends keyof RelayEvents>(event: Event, listener: (event: RelayEvents[Event]) => unknown): this {
-    this.#reporter.add(event, listener, true);
+    this.#events.add(event, listener, true);
     return this;
   }
 
   off<Event extends keyof RelayEvents>(event: Event, listener: (event: RelayEvents[Event]) => unknown): this {
-    this.#reporter.remove(event, listener);
+    this.#events.remove(event, listener);
     return this;
   }
 
@@ -105,7 +105,7 @@ class OutboxRelay implements Relay {
 
   async #work(stopping: AbortSignal): Promise<void> {
     const settings = this.#settings;
-    const reporter = this.#reporter;
+    const reporter = this.#events;
     const bell = new Bell();
     const shift: Shift = { settings, store: this.#store, reporter, bell, stopping, stalls: new Map() };
     await Promise.all([

@@ -2,7 +2,7 @@ import { BROKER_RULES, Endpoint } from '../../forwarding/endpoint.js';
 import { BACKOFF_RULES, type Backoff } from '../../support/backoff.js';
 import { defined } from '../../support/objects.js';
 import { MAX_TIMER_DELAY, checkOptions, checkValue, is, type Rules } from '../../support/options.js';
-import { loggerRule } from '../../support/reporter.js';
+import { loggerRule } from '../../support/event-publisher.js';
 import { queryableRule, type Queryable } from '../../database/client.js';
 import { TABLE_RULES } from '../../database/format.js';
 import { tablesIn, type Tables } from '../tables.js';

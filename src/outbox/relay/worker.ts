@@ -3,7 +3,7 @@ import type { Session } from '../../index.js';
 import { sleep } from '../../support/abort.js';
 import { backoffDelay } from '../../support/backoff.js';
 import { ignore, reasonOf } from '../../support/errors.js';
-import type { Reporter } from '../../support/reporter.js';
+import type { EventPublisher } from '../../support/event-publisher.js';
 import { printable, truncate } from '../../support/text.js';
 import type { RelayEvents } from './api.js';
 import type { Bell } from './bell.js';
@@ -21,7 +21,7 @@ const STALL_BACKOFF = { initialDelay: 1_000, multiplier: 4, maxDelay: 60_000 };
 export interface Shift {
   readonly settings: RelaySettings;
   readonly store: Store;
-  readonly reporter: Reporter<RelayEvents>;
+  readonly reporter: EventPublisher<RelayEvents>;
   readonly bell: Bell;
   readonly stopping: AbortSignal;
   /** The destinations that have given no answer, which are left out for a while. */

@@ -2,7 +2,7 @@ import {
   ENVELOPE_PROPERTY,
   MESSAGE_ID_PROPERTY,
   defined,
-  openEnvelope,
+  decodeEnvelope,
   restoreProperties,
   textTypeOf,
   toText,
@@ -17,7 +17,7 @@ const LEFTOVERS =
 
 /** Gives a message that jmskit sent over STOMP its id and the types of its properties back. */
 export function withoutStompEnvelope(message: ReceivedMessage): ReceivedMessage {
-  const envelope = openEnvelope(message.properties[ENVELOPE_PROPERTY]);
+  const envelope = decodeEnvelope(message.properties[ENVELOPE_PROPERTY]);
   if (envelope === undefined) return message;
   const { [ENVELOPE_PROPERTY]: sealed, [MESSAGE_ID_PROPERTY]: messageId, ...rest } = message.properties;
   const given = Object.entries(rest).filter(([name]) => !LEFTOVERS.test(name));

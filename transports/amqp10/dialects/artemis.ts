@@ -1,6 +1,6 @@
 import {
   ARTEMIS_NAME_SYNTAX,
-  coreSpelling,
+  coreSelectorDialect,
   nativeExcept,
   originOnArtemis,
   refuseSyntax,
@@ -12,7 +12,7 @@ import type { Dialect } from './dialect.js';
 const BROKER = 'ActiveMQ Artemis';
 
 /** Artemis translates the JMS names for the consumers of a queue, but not for subscriptions to a topic. */
-const CORE_SPELLING = coreSpelling('AMQ');
+const CORE_SPELLING = coreSelectorDialect('AMQ');
 
 /** The properties on a message that was moved, and the annotations that take their place if it came as AMQP. */
 const ORIGIN_NOTES = {

@@ -7,9 +7,9 @@ import {
   flattenProperties,
   fromByteBody,
   kindImpliedBy,
-  openEnvelope,
+  decodeEnvelope,
   restoreProperties,
-  sealEnvelope,
+  encodeEnvelope,
   toByteBody,
   wireTypesOf,
   type Destination,
@@ -74,7 +74,7 @@ export function encodeMessage(message: OutgoingMessage, origin: string | undefin
   if (replyTo !== undefined) headers.push([REPLY_TOPIC, fieldOf(replyTo.name)]);
   for (const [name, text] of plain) headers.push([name, fieldOf(text)]);
   if (Object.values(envelope).some((part) => part !== undefined))
-    headers.push([ENVELOPE_PROPERTY, sealEnvelope(envelope)]);
+    headers.push([ENVELOPE_PROPERTY, encodeEnvelope(envelope)]);
   const key = groupId === undefined ? undefined : Buffer.from(fieldOf(groupId));
   return encodeRecord(key, message.body.kind === 'empty' ? undefined : bytes, headers, isFresh ? timestamp : now);
 }
@@ -103,7 +103,7 @@ export function decodeMessage(
     headers.delete(name);
     return text;
   };
-  const envelope = openEnvelope(headers.get(ENVELOPE_PROPERTY));
+  const envelope = decodeEnvelope(headers.get(ENVELOPE_PROPERTY));
   if (envelope !== undefined) headers.delete(ENVELOPE_PROPERTY);
   const messageId = take(MESSAGE_ID_PROPERTY);
   const correlationId = take(CORRELATION_ID);

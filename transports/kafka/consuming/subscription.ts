@@ -70,7 +70,7 @@ export class KafkaSubscription implements TransportSubscription, TenureListener 
     const { subscription: named, destination } = options;
     const sole =
       destination.temporary && destination.kind === 'queue' ? { name: destination.name, shared: false } : named;
-    const giveUpName = sole ? peer.subscriptions.claim(sole) : ignore;
+    const giveUpName = sole ? peer.subscriptions.register(sole) : ignore;
     try {
       const subscription: KafkaSubscription = new KafkaSubscription(
         peer,

@@ -1,7 +1,7 @@
 import {
   ARTEMIS_NAME_SYNTAX,
   MESSAGE_ID_PROPERTY,
-  coreSpelling,
+  coreSelectorDialect,
   nativeExcept,
   originOnArtemis,
   refuseSyntax,
@@ -76,7 +76,7 @@ export const artemis: Dialect = {
     `convert_string_expressions:${selectorOverText(selector, {
       broker: BROKER,
       convertsStrings: true,
-      ...coreSpelling('AMQ'),
+      ...coreSelectorDialect('AMQ'),
       fieldsOf: (name) => (FIELDS.get(name) ?? [name]).map((field) => ({ name: field })),
     })}`,
 

@@ -1,7 +1,7 @@
 import {
   HORNETQ_NAME_SYNTAX,
   MESSAGE_ID_PROPERTY,
-  coreSpelling,
+  coreSelectorDialect,
   nativeExcept,
   refuseSyntax,
   selectorOverText,
@@ -50,7 +50,7 @@ export const hornetq: Dialect = {
     selectorOverText(selector, {
       broker: BROKER,
       convertsStrings: false,
-      ...coreSpelling('HQ'),
+      ...coreSelectorDialect('HQ'),
       fieldsOf: (name) => (name === 'JMSMessageID' ? [{ name: MESSAGE_ID_PROPERTY }, { name }] : [{ name }]),
     }),
 

@@ -1,9 +1,9 @@
-import { CALL_RULES, Deadline, type CallOptions } from '../support/deadline.js';
-import { closedError, ignore, type JmsError } from '../support/errors.js';
-import { checkOptions } from '../support/options.js';
+import { CALL_RULES, Deadline, type CallOptions } from './deadline.js';
+import { closedError, ignore, type JmsError } from './errors.js';
+import { checkOptions } from './options.js';
 
 /** Whether a connection, session or consumer is open, closed or lost. It closes only once. */
-export class Lifetime {
+export class ResourceState {
   readonly #what: string;
   #loss: JmsError | undefined;
   #closing: Promise<void> | undefined;

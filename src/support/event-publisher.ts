@@ -18,7 +18,7 @@ export type LogLines<Events> = { readonly [Name in keyof Events]: (event: Events
 type Listener = (event: never) => unknown;
 
 /** Tells event listeners and the log. A listener that fails cannot disturb the work that raised the event. */
-export class Reporter<Events> {
+export class EventPublisher<Events> {
   readonly #lines: LogLines<Events>;
   readonly #logger: Logger | undefined;
   readonly #call: (listener: () => unknown) => unknown;

@@ -1,7 +1,7 @@
 const MAX_SIZE = 10_000;
 
 /** What has been asked of a broker, so that it is asked once. A failure is forgotten, and so is everything when it is full. */
-export class Findings<T> {
+export class LookupCache<T> {
   readonly #known = new Map<string, { readonly result: Promise<T>; isSettled: boolean }>();
 
   once(key: string, ask: () => Promise<T>): Promise<T> {
