@@ -18,14 +18,16 @@ const layers = {
 const extensions = {
   database: [],
   forwarding: [],
-  admin: ['forwarding'],
-  bridge: ['forwarding'],
+  scanning: [],
+  service: [],
+  admin: ['forwarding', 'scanning', 'service'],
+  bridge: ['forwarding', 'scanning', 'service'],
   batch: ['database', 'conversion'],
-  cli: ['forwarding', 'admin', 'bridge', 'batch'],
+  cli: ['forwarding', 'scanning', 'service', 'admin', 'bridge', 'batch'],
   asyncapi: [],
   nestjs: [],
   otel: [],
-  outbox: ['database', 'forwarding'],
+  outbox: ['database', 'forwarding', 'service'],
   testing: [],
 };
 

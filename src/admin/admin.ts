@@ -1,4 +1,4 @@
-import { BROKER_RULES } from '../forwarding/endpoint.js';
+import { BROKER_RULES } from '../service/lazy-connection.js';
 import { queue, topic, type Destination } from '../index.js';
 import { destinationRule } from '../message/destination.js';
 import { checkedSelector } from '../message/selector/compile.js';

@@ -1,5 +1,5 @@
 /// <reference lib="esnext.disposable" preserve="true" />
-import type { BrokerOptions } from '../forwarding/endpoint.js';
+import type { BrokerOptions } from '../service/lazy-connection.js';
 import type { CallOptions, Destination, ReceivedMessage } from '../index.js';
 import type {
   BrokerNotification,

@@ -1,5 +1,5 @@
 import { OrderedSender } from '../forwarding/ordered-sender.js';
-import { brokerSelects, browse, scan, sweep, type SweptBatch } from '../forwarding/sweep.js';
+import { brokerSelects, browse, scan, scanQueue, type ScanBatch } from '../scanning/scan-queue.js';
 import { UnsupportedFeatureError, queue, type Connection, type Message, type ReceivedMessage } from '../index.js';
 import type { Management, MessageSummary } from '../transport/management.js';
 import type { MoveOptions } from './api.js';
@@ -22,7 +22,7 @@ export async function summariesOf(messages: AsyncIterable<Message>, limit: numbe
 /** Sends each message on, and removes those that the broker has confirmed, even if it then refuses one. */
 export async function relocate(
   sender: OrderedSender,
-  batch: SweptBatch,
+  batch: ScanBatch,
   moves: readonly (Parameters<OrderedSender['send']>[0][number] & { readonly original: ReceivedMessage })[],
 ): Promise<void> {
   if (moves.length === 0) return;
@@ -38,12 +38,12 @@ export function byMessaging(connection: Connection, options: MoveOptions): Parti
   const { timeout, signal, onProgress } = options;
   const look = options.scan ? scan : connection.capabilities.browsing === 'refused' ? undefined : browse;
 
-  async function take(name: string, selector: string | undefined, act: (batch: SweptBatch) => Promise<void>) {
+  async function take(name: string, selector: string | undefined, act: (batch: ScanBatch) => Promise<void>) {
     if (selector !== undefined && !options.scan && !brokerSelects(connection)) {
       throw new UnsupportedFeatureError(connection.broker, 'selectors on queues', BY_SCANNING);
     }
     let count = 0;
-    for await (const batch of sweep(connection, name, { selector, timeout, signal })) {
+    for await (const batch of scanQueue(connection, name, { selector, timeout, signal })) {
       await act(batch);
       count += batch.messages.length;
       onProgress?.(count);
@@ -68,7 +68,7 @@ export function byMessaging(connection: Connection, options: MoveOptions): Parti
 
   // Only AMQP 1.0 carries every kind of Java message whole.
   const canResend = connection.protocol === 'AMQP 1.0' && brokerSelects(connection);
-  const remove = (batch: SweptBatch) => batch.remove(batch.messages);
+  const remove = (batch: ScanBatch) => batch.remove(batch.messages);
 
   return {
     ...(look && {

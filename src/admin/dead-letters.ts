@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { OrderedSender } from '../forwarding/ordered-sender.js';
-import { peek, sweep, type SweepOptions } from '../forwarding/sweep.js';
+import { peek, scanQueue, type ScanOptions } from '../scanning/scan-queue.js';
 import type { Connection, Destination, Message, ReceivedMessage } from '../index.js';
 import { isDeadLetter } from '../message/dead-letter.js';
 import { addressOf, destinationKey } from '../message/destination.js';
@@ -35,7 +35,7 @@ function readDeadLetter(message: ReceivedMessage): DeadLetter {
   };
 }
 
-export async function* listDeadLetters(connection: Connection, name: string, options: SweepOptions) {
+export async function* listDeadLetters(connection: Connection, name: string, options: ScanOptions) {
   for await (const message of peek(connection, name, options)) yield readDeadLetter(message);
 }
 
@@ -89,7 +89,7 @@ export async function replayDeadLetters(
   } else {
     const sender = new OrderedSender(connection, { timeout });
     try {
-      for await (const batch of sweep(connection, name, { selector, timeout, signal })) {
+      for await (const batch of scanQueue(connection, name, { selector, timeout, signal })) {
         const moves = batch.messages.flatMap((original) => {
           const destination = route(original);
           return destination ? { destination, message: revived(original, run), original } : [];

@@ -1,4 +1,4 @@
-import { Endpoint } from '../forwarding/endpoint.js';
+import { LazyConnection } from '../service/lazy-connection.js';
 import { JmsError, type CallOptions, type Connection } from '../index.js';
 import { CALL_RULES, withDeadline, type Deadline } from '../support/deadline.js';
 import { closedError, hasCode } from '../support/errors.js';
@@ -22,7 +22,7 @@ type Operation = (...parameters: readonly unknown[]) => Promise<unknown>;
 
 /** Finds the way to do each operation on the broker behind the connection. */
 export class Operator {
-  readonly #endpoint: Endpoint;
+  readonly #endpoint: LazyConnection;
   readonly #managementUrl: string | undefined;
   readonly #managementQueue: string | undefined;
   readonly #channels = new WeakMap<Connection, ManagementChannel>();
@@ -31,7 +31,7 @@ export class Operator {
   #isClosed = false;
 
   constructor({ managementUrl, managementQueue, ...broker }: AdminOptions) {
-    this.#endpoint = new Endpoint(broker, { anonymous: true });
+    this.#endpoint = new LazyConnection(broker, { anonymous: true });
     this.#managementUrl = managementUrl;
     this.#managementQueue = managementQueue;
   }

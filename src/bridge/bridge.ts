@@ -1,4 +1,4 @@
-import { DISCONNECT, Runner } from '../forwarding/runner.js';
+import { DISCONNECT, BackgroundService } from '../service/background-service.js';
 import { JmsError, UnsupportedFeatureError, type CallOptions } from '../index.js';
 import { describeDestination } from '../message/destination.js';
 import { describeMessage } from '../message/message.js';
@@ -42,12 +42,12 @@ const blame = (side: 'source' | 'target') => (cause: unknown) => {
 class MessageBridge implements Bridge {
   readonly #settings: BridgeSettings;
   readonly #events: EventPublisher<BridgeEvents>;
-  readonly #runner: Runner<Intake>;
+  readonly #runner: BackgroundService<Intake>;
 
   constructor(settings: BridgeSettings, logger: BridgeOptions['logger']) {
     this.#settings = settings;
     this.#events = new EventPublisher(LOG_LINES, logger);
-    this.#runner = new Runner('bridge', [settings.source, settings.target], {
+    this.#runner = new BackgroundService('bridge', [settings.source, settings.target], {
       connect: (options) => this.#connect(options),
       work: (intake, stopping) => this.#supervise(intake, stopping),
     });

@@ -1,4 +1,4 @@
-import { OrderedSender, type Dispatch, type Parcel } from '../forwarding/ordered-sender.js';
+import { OrderedSender, type BatchSendResult, type OutboundMessage } from '../forwarding/ordered-sender.js';
 import { JmsError, type Message, type ReceivedMessage } from '../index.js';
 import type { Failure } from '../message/dead-letter.js';
 import { describeDestination, destinationKey } from '../message/destination.js';
@@ -19,7 +19,7 @@ const MAX_REFUSALS = 10;
 /** Makes a message that comes back to the source a new one, which the target does not take for a repeat. */
 const HOP_PROPERTY = 'jmskitHop';
 
-interface Load extends Parcel {
+interface Load extends OutboundMessage {
   readonly original: ReceivedMessage;
 }
 
@@ -125,7 +125,7 @@ export class Carrier {
     }
   }
 
-  async #send(loads: readonly Load[]): Promise<Dispatch> {
+  async #send(loads: readonly Load[]): Promise<BatchSendResult> {
     try {
       return await (await this.#connect()).send(loads);
     } catch (cause) {

@@ -1,4 +1,4 @@
-import { gather } from '../forwarding/gather.js';
+import { receiveBatch } from '../scanning/receive-batch.js';
 import type { CallOptions, Connection, MessageConsumer, ReceivedMessage, Session } from '../index.js';
 import type { Failure } from '../message/dead-letter.js';
 import { sendDeadLetter } from '../message/send-dead-letter.js';
@@ -42,7 +42,9 @@ export class Intake {
     const first = await this.#consumer.receive({ timeout: Infinity, signal });
     if (first === undefined) throw closedError('connection');
     // Over REST each message in hand needs a consumer of its own, and a crash would give them back in any order.
-    return this.#connection.protocol === 'REST' ? [first] : gather(this.#consumer, first, this.#settings.batch, signal);
+    return this.#connection.protocol === 'REST'
+      ? [first]
+      : receiveBatch(this.#consumer, first, this.#settings.batch, signal);
   }
 
   /** Fails with the reason if the messages in hand have gone back to the broker. */

@@ -1,4 +1,4 @@
-import { BROKER_RULES, Endpoint } from '../forwarding/endpoint.js';
+import { BROKER_RULES, LazyConnection } from '../service/lazy-connection.js';
 import type { ConsumerOptions, Destination } from '../index.js';
 import { defaultDeadLetterQueue } from '../message/dead-letter.js';
 import { resolveDestination } from '../message/destination-resolver.js';
@@ -12,11 +12,11 @@ import { loggerRule } from '../support/event-publisher.js';
 import type { BridgeGuarantee, BridgeOptions, BridgeSource } from './api.js';
 
 export interface BridgeSettings {
-  readonly source: Endpoint;
+  readonly source: LazyConnection;
   readonly from: Destination;
   readonly consuming: Pick<ConsumerOptions, 'selector' | 'subscription' | 'shared' | 'durable'>;
   readonly deadLetter: Destination;
-  readonly target: Endpoint;
+  readonly target: LazyConnection;
   readonly to: Destination;
   readonly guarantee: BridgeGuarantee;
   readonly transform: BridgeOptions['transform'];
@@ -55,7 +55,7 @@ export function bridgeSettings(options: BridgeOptions): BridgeSettings {
   const { destination: targetDestination, ...target } = options.target;
   const from = resolveDestination(destination);
   const settings: BridgeSettings = {
-    source: new Endpoint(source, { anonymous: false }),
+    source: new LazyConnection(source, { anonymous: false }),
     from,
     consuming: defined({
       selector: checkedSelector(selector),
@@ -64,7 +64,7 @@ export function bridgeSettings(options: BridgeOptions): BridgeSettings {
       durable: subscription !== undefined,
     }),
     deadLetter: deadLetter === undefined ? defaultDeadLetterQueue(from) : resolveDestination(deadLetter),
-    target: new Endpoint(target, { anonymous: true }),
+    target: new LazyConnection(target, { anonymous: true }),
     to: resolveDestination(targetDestination),
     guarantee: options.guarantee ?? 'atLeastOnce',
     transform: options.transform,

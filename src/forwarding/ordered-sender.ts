@@ -8,13 +8,13 @@ import {
 } from '../index.js';
 import { hasCode, ignore } from '../support/errors.js';
 
-export interface Parcel {
+export interface OutboundMessage {
   readonly destination: Destination;
   readonly message: Message;
   readonly duplicateId?: string | undefined;
 }
 
-export interface Dispatch {
+export interface BatchSendResult {
   /** The ids of the parcels that the broker has confirmed, which are always the first. */
   readonly ids: readonly string[];
   /** Why the next was not. `inDoubt` is how many of the rest may have arrived all the same. */
@@ -36,20 +36,22 @@ export class OrderedSender {
   }
 
   /** Never rejects. */
-  async send(parcels: readonly Parcel[]): Promise<Dispatch> {
+  async send(parcels: readonly OutboundMessage[]): Promise<BatchSendResult> {
     const canTransact = this.connection.capabilities.transactions !== 'refused';
     if (parcels.length === 1 || !canTransact) return this.#oneByOne(parcels);
     if (parcels.every(({ duplicateId }) => duplicateId !== undefined)) return this.#sideBySide(parcels);
-    const together = await this.together(parcels);
+    const sendInTransaction = await this.sendInTransaction(parcels);
     // The broker does not say which of them it refused.
-    return together.failure?.inDoubt === 0 && this.connection.isOpen ? this.#oneByOne(parcels) : together;
+    return sendInTransaction.failure?.inDoubt === 0 && this.connection.isOpen
+      ? this.#oneByOne(parcels)
+      : sendInTransaction;
   }
 
   async close(): Promise<void> {
     await Promise.all(Object.values(this.#sessions).map((session) => session.close()));
   }
 
-  async #oneByOne(parcels: readonly Parcel[]): Promise<Dispatch> {
+  async #oneByOne(parcels: readonly OutboundMessage[]): Promise<BatchSendResult> {
     const ids: string[] = [];
     try {
       for (const parcel of parcels) ids.push(await this.#post(await this.#session('plain'), parcel));
@@ -60,7 +62,7 @@ export class OrderedSender {
   }
 
   /** In one transaction, so that all arrive or none does. Never rejects. */
-  async together(parcels: readonly Parcel[]): Promise<Dispatch> {
+  async sendInTransaction(parcels: readonly OutboundMessage[]): Promise<BatchSendResult> {
     try {
       const session = await this.#session('transacted');
       const ids = await Promise.all(parcels.map((parcel) => this.#post(session, parcel)));
@@ -73,7 +75,7 @@ export class OrderedSender {
   }
 
   /** Duplicates are not detected within a transaction. A lost connection still cuts these off in their order. */
-  async #sideBySide(parcels: readonly Parcel[]): Promise<Dispatch> {
+  async #sideBySide(parcels: readonly OutboundMessage[]): Promise<BatchSendResult> {
     const session = await this.#session('plain').catch(ignore);
     if (session === undefined) return this.#oneByOne(parcels);
     const ids: string[] = [];
@@ -86,7 +88,7 @@ export class OrderedSender {
     return { ids };
   }
 
-  async #post(session: Session, { destination, message, duplicateId }: Parcel): Promise<string> {
+  async #post(session: Session, { destination, message, duplicateId }: OutboundMessage): Promise<string> {
     return (await session.createProducer(destination).send(message, { ...this.#call, duplicateId })).messageId;
   }
 

@@ -1,4 +1,4 @@
-import { browse } from '../../forwarding/sweep.js';
+import { browse } from '../../scanning/scan-queue.js';
 import {
   JmsError,
   compileSelector,

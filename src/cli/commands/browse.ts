@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { browse, scan } from '../../forwarding/sweep.js';
+import { browse, scan } from '../../scanning/scan-queue.js';
 import { UnsupportedFeatureError, queue, type ReceivedMessage } from '../../index.js';
 import { checkedSelector } from '../../message/selector/compile.js';
 import { addCommand, type CommonFlags, type Context } from '../context.js';

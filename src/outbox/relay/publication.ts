@@ -62,7 +62,7 @@ export class Publication {
     const rows = chains.flat();
     if (rows.length === 0 || !this.#mayGoOn()) return;
     const send = async () =>
-      this.#sender.together(rows.map((row) => ({ destination: destinationOf(row), message: read(row) })));
+      this.#sender.sendInTransaction(rows.map((row) => ({ destination: destinationOf(row), message: read(row) })));
     const { failure } = (await send().catch(ignore)) ?? { failure: { error: undefined } };
     if (failure === undefined) this.#published.push(...rows);
     else if (this.#session.isOpen) await Promise.all(chains.map((chain) => this.#inTurn(chain)));

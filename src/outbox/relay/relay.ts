@@ -1,6 +1,6 @@
 import type { CallOptions } from '../../index.js';
 import { describeDestination } from '../../message/destination.js';
-import { Runner } from '../../forwarding/runner.js';
+import { BackgroundService } from '../../service/background-service.js';
 import { CALL_RULES, withDeadline } from '../../support/deadline.js';
 import { ignore, reasonOf } from '../../support/errors.js';
 import { checkOptions, is } from '../../support/options.js';
@@ -40,13 +40,13 @@ class OutboxRelay implements Relay {
   readonly #settings: RelaySettings;
   readonly #store: Store;
   readonly #events: EventPublisher<RelayEvents>;
-  readonly #runner: Runner<void>;
+  readonly #runner: BackgroundService<void>;
 
   constructor(settings: RelaySettings, logger: RelayOptions['logger']) {
     this.#settings = settings;
     this.#store = new Store(settings);
     this.#events = new EventPublisher(LOG_LINES, logger);
-    this.#runner = new Runner('relay', [settings.broker], {
+    this.#runner = new BackgroundService('relay', [settings.broker], {
       connect: (options) => this.#connect(options),
       work: (_, stopping) => this.#work(stopping),
     });

@@ -1,4 +1,4 @@
-import { BROKER_RULES, Endpoint } from '../../forwarding/endpoint.js';
+import { BROKER_RULES, LazyConnection } from '../../service/lazy-connection.js';
 import { BACKOFF_RULES, type Backoff } from '../../support/backoff.js';
 import { defined } from '../../support/objects.js';
 import { MAX_TIMER_DELAY, checkOptions, checkValue, is, type Rules } from '../../support/options.js';
@@ -11,7 +11,7 @@ import type { RelayOptions } from './api.js';
 export interface RelaySettings {
   readonly database: Queryable;
   readonly tables: Tables;
-  readonly broker: Endpoint;
+  readonly broker: LazyConnection;
   readonly batchSize: number;
   readonly pollInterval: number;
   readonly lease: number;
@@ -38,7 +38,7 @@ export function relaySettings(options: RelayOptions): RelaySettings {
   return {
     database,
     tables: tablesIn(options),
-    broker: new Endpoint(broker, { anonymous: true }),
+    broker: new LazyConnection(broker, { anonymous: true }),
     batchSize: batch?.size ?? 500,
     pollInterval,
     lease,

@@ -21,7 +21,7 @@ export const BROKER_RULES: Rules<BrokerOptions> = {
 };
 
 /** A broker, and one connection to it that is opened when it is needed and again after a loss. */
-export class Endpoint {
+export class LazyConnection {
   readonly #factory: ConnectionSource;
   readonly #anonymous: boolean;
   #cancel = new AbortController();

@@ -2,33 +2,33 @@ import type { CallOptions } from '../index.js';
 import { CALL_RULES, waitFor } from '../support/deadline.js';
 import { ignore } from '../support/errors.js';
 import { checkOptions } from '../support/options.js';
-import type { Endpoint } from './endpoint.js';
+import type { LazyConnection } from './lazy-connection.js';
 
 /** The least time to disconnect in, so that the last acknowledgements get out. */
 export const DISCONNECT = { timeout: 2_000 };
 
-export interface Job<Ready> {
+export interface ServiceTask<Ready> {
   connect(options: CallOptions): Promise<Ready>;
   /** Goes on until `stopping` aborts, and never rejects. */
   work(ready: Ready, stopping: AbortSignal): Promise<void>;
 }
 
 /** From one start to its stop. */
-interface Run {
+interface ServiceRun {
   readonly stop: AbortController;
   readonly started: Promise<unknown>;
   readonly finished: Promise<void>;
 }
 
 /** Starts and stops something that works in the background, any number of times. */
-export class Runner<Ready> {
+export class BackgroundService<Ready> {
   readonly #name: string;
-  readonly #endpoints: readonly Endpoint[];
-  readonly #job: Job<Ready>;
-  #run: Run | undefined;
+  readonly #endpoints: readonly LazyConnection[];
+  readonly #job: ServiceTask<Ready>;
+  #run: ServiceRun | undefined;
   #stopped: Promise<void> = Promise.resolve();
 
-  constructor(name: string, endpoints: readonly Endpoint[], job: Job<Ready>) {
+  constructor(name: string, endpoints: readonly LazyConnection[], job: ServiceTask<Ready>) {
     this.#name = name;
     this.#endpoints = endpoints;
     this.#job = job;
@@ -57,14 +57,14 @@ export class Runner<Ready> {
     await this.#stopped;
   }
 
-  #begin(options: CallOptions | undefined): Run {
+  #begin(options: CallOptions | undefined): ServiceRun {
     const stop = new AbortController();
     const signal = options?.signal ? AbortSignal.any([options.signal, stop.signal]) : stop.signal;
     const started = this.#stopped.then(() => this.#job.connect({ ...options, signal }));
     return { stop, started, finished: started.then((ready) => this.#job.work(ready, stop.signal), ignore) };
   }
 
-  async #end({ stop, finished }: Run, options: CallOptions | undefined): Promise<void> {
+  async #end({ stop, finished }: ServiceRun, options: CallOptions | undefined): Promise<void> {
     stop.abort();
     await waitFor(`Stopping the ${this.#name}`, options, finished).catch(ignore);
     await Promise.all(this.#endpoints.map((endpoint) => endpoint.disconnect(DISCONNECT)));

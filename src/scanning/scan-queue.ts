@@ -1,6 +1,6 @@
 import { JmsError, compileSelector, queue, type CallOptions, type Connection, type ReceivedMessage } from '../index.js';
 import { quote } from '../support/text.js';
-import { gather } from './gather.js';
+import { receiveBatch } from './receive-batch.js';
 
 /** A queue that has sent nothing for so long, and then confirms that it has nothing, is at its end. */
 const QUIET_PERIOD = 300;
@@ -9,28 +9,32 @@ const LIMITS = { size: 100, prefetch: 500, maxHeld: 50_000 };
 /** Each message in hand takes a consumer of its own there. */
 const REST_LIMITS = { size: 1, prefetch: 1, maxHeld: 200 };
 
-export interface SweepOptions extends CallOptions {
+export interface ScanOptions extends CallOptions {
   readonly selector?: string | undefined;
 }
 
-export interface SweptBatch {
+export interface ScanBatch {
   readonly messages: readonly ReceivedMessage[];
   /** Takes these off the queue. The others go back when the sweep ends. */
   remove(messages: readonly ReceivedMessage[]): Promise<void>;
 }
 
 /** Its browsers and selective consumers see only the first page of a deep queue. */
-const isShortSighted = ({ broker }: Connection) => broker === 'ActiveMQ Classic';
+const hasPageLimit = ({ broker }: Connection) => broker === 'ActiveMQ Classic';
 
 /** Whether a sweep leaves the messages that its selector does not match untouched. */
 export const brokerSelects = (connection: Connection): boolean =>
-  connection.capabilities.queueSelectors !== 'refused' && !isShortSighted(connection);
+  connection.capabilities.queueSelectors !== 'refused' && !hasPageLimit(connection);
 
 const divide = (connection: Connection, selector: string | undefined) =>
   brokerSelects(connection) ? { remote: selector, matches: () => true } : { matches: compileSelector(selector ?? '') };
 
 /** Receives a queue's messages once each. It holds those that are not removed, or the broker would send them again. */
-export async function* sweep(connection: Connection, name: string, options: SweepOptions): AsyncGenerator<SweptBatch> {
+export async function* scanQueue(
+  connection: Connection,
+  name: string,
+  options: ScanOptions,
+): AsyncGenerator<ScanBatch> {
   const { selector, timeout, signal } = options;
   const { size, prefetch, maxHeld } = connection.protocol === 'REST' ? REST_LIMITS : LIMITS;
   const { remote, matches } = divide(connection, selector);
@@ -49,7 +53,7 @@ export async function* sweep(connection: Connection, name: string, options: Swee
       const problem = `Going through the queue ${quote(name)} would hold more than ${maxHeld} of its messages at once.`;
       throw new JmsError('LIMIT_EXCEEDED', `${problem} Move or remove some first.`);
     }
-    const messages = await gather(consumer, first, { size, maxWait: 0 });
+    const messages = await receiveBatch(consumer, first, { size, maxWait: 0 });
     held += messages.length;
     yield { messages: messages.filter(matches), remove };
   }
@@ -60,16 +64,16 @@ export async function* sweep(connection: Connection, name: string, options: Swee
 export async function* scan(
   connection: Connection,
   name: string,
-  options: SweepOptions,
+  options: ScanOptions,
 ): AsyncGenerator<ReceivedMessage> {
-  for await (const { messages } of sweep(connection, name, options)) yield* messages;
+  for await (const { messages } of scanQueue(connection, name, options)) yield* messages;
 }
 
 /** The waiting messages, which are neither taken nor marked. */
 export async function* browse(
   connection: Connection,
   name: string,
-  options: SweepOptions,
+  options: ScanOptions,
 ): AsyncGenerator<ReceivedMessage> {
   const { selector, timeout, signal } = options;
   await using session = await connection.createSession({ timeout, signal });
@@ -81,7 +85,7 @@ export async function* browse(
 
 /** Every waiting message: by browsing where that is sure to see them all. */
 export const peek: typeof browse = (connection, name, options) =>
-  (connection.capabilities.browsing === 'refused' || isShortSighted(connection) ? scan : browse)(
+  (connection.capabilities.browsing === 'refused' || hasPageLimit(connection) ? scan : browse)(
     connection,
     name,
     options,

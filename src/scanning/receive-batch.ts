@@ -1,7 +1,7 @@
 import type { MessageConsumer, ReceivedMessage } from '../index.js';
 
 /** `first`, and what follows it within `maxWait`, up to `size` messages. An abort ends the wait. */
-export async function gather(
+export async function receiveBatch(
   consumer: MessageConsumer,
   first: ReceivedMessage,
   { size, maxWait }: { readonly size: number; readonly maxWait: number },
