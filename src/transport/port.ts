@@ -155,6 +155,15 @@ export interface SubscribeOptions {
   readonly onDelivery: (delivery: Delivery) => void;
   /** The broker has a message that it cannot hand over. That stays where it is, and the subscription goes on. */
   readonly onUnreadable: (error: JmsError) => void;
+  /**
+   * Takes deliveries away from the consumer, as when a partition moves to another process. Those that the application
+   * has not started are dropped before this returns, and are never accepted. The others may still be accepted until
+   * `expired` aborts. Then their handlers are aborted, and the signal's reason, a `JmsError`, is reported.
+   *
+   * It resolves when each delivery has been accepted or dropped, and never rejects. A dropped delivery no longer counts
+   * against the window. Credit that was granted stays valid.
+   */
+  readonly revoke?: (deliveries: readonly Delivery[], expired: AbortSignal) => Promise<void>;
   readonly onLost: LossHandler;
 }
 
@@ -166,6 +175,11 @@ export interface TransportSubscription {
   demand?(calls: number): void;
   /** A listener's window has grown. Where groups are emulated, a transacted one's may also become 0, before a drain. */
   resize?(window: number): void;
+  /**
+   * @internal Why the subscription, or one of its partitions, cannot deliver waiting messages although it has not been
+   * lost. `health()` calls this, so it answers from what the transport already knows.
+   */
+  stallReason?(): JmsError | undefined;
   /** Delivers what is ready now, within the credit or the demand, then voids the rest of the credit. */
   drain(): Promise<void>;
   /**
