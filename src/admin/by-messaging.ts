@@ -4,6 +4,7 @@ import { UnsupportedFeatureError, queue, type Connection, type Message, type Rec
 import type { Management, MessageSummary } from '../transport/management.js';
 import type { MoveOptions } from './api.js';
 import { BY_SCANNING } from './refusals.js';
+import { traitsOf } from '../transport/broker-traits.js';
 
 const summaryOf = ({ body, wireTypes, ...summary }: Message): MessageSummary => summary;
 
@@ -66,8 +67,7 @@ export function byMessaging(connection: Connection, options: MoveOptions): Parti
     }
   }
 
-  // Only AMQP 1.0 carries every kind of Java message whole.
-  const canResend = connection.protocol === 'AMQP 1.0' && brokerSelects(connection);
+  const canResend = traitsOf(connection).carriesJavaBodies === true && brokerSelects(connection);
   const remove = (batch: ScanBatch) => batch.remove(batch.messages);
 
   return {

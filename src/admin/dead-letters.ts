@@ -6,6 +6,7 @@ import { isDeadLetter } from '../message/dead-letter.js';
 import { addressOf, destinationKey } from '../message/destination.js';
 import type { DeadLetter, ReplayOptions, ReplayResult } from './api.js';
 import { relocate } from './by-messaging.js';
+import { traitsOf } from '../transport/broker-traits.js';
 
 /** Marks a dead letter that has been sent back, with an id of the replay. */
 const REPLAY_PROPERTY = 'jmskitReplay';
@@ -46,10 +47,13 @@ function revived({ expiration, deliveryTime, ...message }: Message, run: string)
 }
 
 /** Over STOMP, a Java map, stream or object that the broker has dead-lettered looks like an empty message. */
-function isUnfit({ protocol }: Connection, message: ReceivedMessage): boolean {
+function isUnfit(connection: Connection, message: ReceivedMessage): boolean {
   const { body, properties } = message;
   const isEmpty = body.kind === 'empty' || ((body.kind === 'text' || body.kind === 'bytes') && body.value.length === 0);
-  return properties.jmskitPacked === true || (protocol === 'STOMP' && isEmpty && !isDeadLetter(message));
+  return (
+    properties.jmskitPacked === true ||
+    (traitsOf(connection).emptiesJavaBodies === true && isEmpty && !isDeadLetter(message))
+  );
 }
 
 export async function replayDeadLetters(

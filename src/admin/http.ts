@@ -9,6 +9,7 @@ import { printable, truncate } from '../support/text.js';
 import type { ManagementHttp } from '../transport/management.js';
 import type { BrokerAccess } from '../transport/port.js';
 import { describeEndpoint, socketOptions } from '../transport/socket.js';
+import { traitsOf, type BrokerTraits } from '../transport/broker-traits.js';
 
 const MAX_ANSWER_BYTES = 64 * 2 ** 20;
 
@@ -38,8 +39,12 @@ export const managementUrlRule = is.rule(
 );
 
 /** The management API's address and login. A login that the broker gets over TLS is never sent without. */
-export function managementAccess(broker: string, access: BrokerAccess | undefined, url: string | undefined) {
-  const { what, ports, path } = DEFAULTS[broker === 'RabbitMQ' ? 'rabbitmq' : 'jolokia'];
+export function managementAccess(
+  api: BrokerTraits['managementApi'],
+  access: BrokerAccess | undefined,
+  url: string | undefined,
+) {
+  const { what, ports, path } = DEFAULTS[api === 'rabbitmq' ? 'rabbitmq' : 'jolokia'];
   if (url === undefined) {
     if (access === undefined) throw invalidArgument(`Say where ${what} is with 'managementUrl'.`);
     return { ...access, what, path, port: ports[access.secure ? 1 : 0] };
@@ -53,14 +58,14 @@ export function managementAccess(broker: string, access: BrokerAccess | undefine
     ...{ what, secure, ...login, tls: secure ? access?.tls : undefined, localAddress: access?.localAddress },
     host: given.hostname.replace(/^\[(.*)]$/, '$1'),
     port: Number(given.port || (secure ? 443 : 80)),
-    path: given.pathname.replace(broker === 'RabbitMQ' ? /(?:\/api)?\/*$/ : /\/*$/, ''),
+    path: given.pathname.replace(api === 'rabbitmq' ? /(?:\/api)?\/*$/ : /\/*$/, ''),
   };
 }
 
 /** It follows no redirect and uses no proxy, so the login reaches no other host. */
 export function managementHttp(connection: Connection, url: string | undefined, deadline: Deadline): ManagementHttp {
   return async (method, path, body) => {
-    const access = managementAccess(connection.broker, connection.extensions?.access?.(), url);
+    const access = managementAccess(traitsOf(connection).managementApi, connection.extensions?.access?.(), url);
     const { what, username, password = '', secure } = access;
     const where = `${what} at ${describeEndpoint(access)}`;
     const options = {

@@ -14,6 +14,7 @@ import { managementHttp } from './http.js';
 import { ManagementChannel, type ManagementDialect } from './management-channel.js';
 import type { Subscribed } from './notifications.js';
 import { refusal } from './refusals.js';
+import { traitsOf } from '../transport/broker-traits.js';
 
 /** A management API that is out of reach should not hold up what can be done without it. */
 const CHECK_TIMEOUT = 10_000;
@@ -86,7 +87,7 @@ export class Operator {
         `The queue ${quote(queue)} is paused, so its messages cannot be received. Resume it first.`,
       );
     }
-    if (!onlyLooks && info.consumers > 0 && connection.broker === 'Kafka') {
+    if (!onlyLooks && info.consumers > 0 && traitsOf(connection).assignsPartitions) {
       throw new JmsError('IN_USE', `The consumers of the queue ${quote(queue)} hold its partitions. Stop them first.`);
     }
     return connection;
@@ -108,13 +109,15 @@ export class Operator {
   }
 
   #native(connection: Connection, deadline: Deadline): Partial<Management> {
-    const { broker, extensions } = connection;
+    const { extensions } = connection;
+    const { managementApi } = traitsOf(connection);
     const http = managementHttp(connection, this.#managementUrl, deadline);
     if (extensions?.management) return extensions.management(http);
-    if (broker === 'ActiveMQ Classic') return classicManagement(connection, http, deadline.remaining);
-    if (broker === 'ActiveMQ Artemis')
-      return artemisManagement(connection, this.#caller(connection, ARTEMIS, deadline));
-    return broker === 'HornetQ' ? hornetqManagement(connection, this.#caller(connection, HORNETQ, deadline)) : {};
+    if (managementApi === 'classic') return classicManagement(connection, http, deadline.remaining);
+    if (managementApi === 'artemis') return artemisManagement(connection, this.#caller(connection, ARTEMIS, deadline));
+    return managementApi === 'hornetq'
+      ? hornetqManagement(connection, this.#caller(connection, HORNETQ, deadline))
+      : {};
   }
 
   #caller(connection: Connection, dialect: ManagementDialect, deadline: Deadline) {

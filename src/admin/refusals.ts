@@ -1,5 +1,6 @@
 import { UnsupportedFeatureError, type Connection } from '../index.js';
 import type { Management } from '../transport/management.js';
+import { traitsOf } from '../transport/broker-traits.js';
 
 export const BY_SCANNING = "Set 'scan' to receive the messages and give back those that stay.";
 const STOP_LISTENERS = 'Pause the listeners instead.';
@@ -35,8 +36,12 @@ const OPERATIONS: Readonly<Record<keyof Management, readonly [name: string, alte
   readAttribute: RAW_CALLS,
 };
 
-export function refusal({ broker, protocol }: Connection, operation: keyof Management): UnsupportedFeatureError {
+export function refusal(connection: Connection, operation: keyof Management): UnsupportedFeatureError {
   const [name, alternative = "Use the broker's own tools."] = OPERATIONS[operation];
-  const isOutOfReach = protocol === 'REST' && alternative !== BY_SCANNING;
-  return new UnsupportedFeatureError(broker, name, isOutOfReach ? "Use the same broker's stomp:// URL." : alternative);
+  const isOutOfReach = traitsOf(connection).isManagedOverStomp && alternative !== BY_SCANNING;
+  return new UnsupportedFeatureError(
+    connection.broker,
+    name,
+    isOutOfReach ? "Use the same broker's stomp:// URL." : alternative,
+  );
 }

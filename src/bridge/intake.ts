@@ -4,6 +4,7 @@ import type { Failure } from '../message/dead-letter.js';
 import { sendDeadLetter } from '../message/send-dead-letter.js';
 import { closedError } from '../support/errors.js';
 import type { BridgeSettings } from './settings.js';
+import { traitsOf } from '../transport/broker-traits.js';
 
 /** The bridge's hold on its source, for the life of one connection. */
 export class Intake {
@@ -17,7 +18,7 @@ export class Intake {
     const connection = await source.connection(call);
     // Only a commit tells that the broker has seen an acknowledgement, except over REST.
     const mayRedeliver = from.kind === 'queue' || consuming.durable;
-    const transacted = guarantee === 'atMostOnce' && mayRedeliver && connection.protocol !== 'REST';
+    const transacted = guarantee === 'atMostOnce' && mayRedeliver && !traitsOf(connection).confirmsAcknowledgements;
     const session = await connection.createSession({
       ...call,
       ...(transacted ? { transacted } : { acknowledge: 'client' }),
@@ -42,7 +43,7 @@ export class Intake {
     const first = await this.#consumer.receive({ timeout: Infinity, signal });
     if (first === undefined) throw closedError('connection');
     // Over REST each message in hand needs a consumer of its own, and a crash would give them back in any order.
-    return this.#connection.protocol === 'REST'
+    return traitsOf(this.#connection).usesConsumerPerMessage
       ? [first]
       : receiveBatch(this.#consumer, first, this.#settings.batch, signal);
   }

@@ -1,6 +1,7 @@
 import { JmsError, compileSelector, queue, type CallOptions, type Connection, type ReceivedMessage } from '../index.js';
 import { quote } from '../support/text.js';
 import { receiveBatch } from './receive-batch.js';
+import { traitsOf } from '../transport/broker-traits.js';
 
 /** A queue that has sent nothing for so long, and then confirms that it has nothing, is at its end. */
 const QUIET_PERIOD = 300;
@@ -19,8 +20,7 @@ export interface ScanBatch {
   remove(messages: readonly ReceivedMessage[]): Promise<void>;
 }
 
-/** Its browsers and selective consumers see only the first page of a deep queue. */
-const hasPageLimit = ({ broker }: Connection) => broker === 'ActiveMQ Classic';
+const hasPageLimit = (connection: Connection) => traitsOf(connection).hasPageLimit === true;
 
 /** Whether a sweep leaves the messages that its selector does not match untouched. */
 export const brokerSelects = (connection: Connection): boolean =>
@@ -36,7 +36,7 @@ export async function* scanQueue(
   options: ScanOptions,
 ): AsyncGenerator<ScanBatch> {
   const { selector, timeout, signal } = options;
-  const { size, prefetch, maxHeld } = connection.protocol === 'REST' ? REST_LIMITS : LIMITS;
+  const { size, prefetch, maxHeld } = traitsOf(connection).usesConsumerPerMessage ? REST_LIMITS : LIMITS;
   const { remote, matches } = divide(connection, selector);
   await using session = await connection.createSession({ acknowledge: 'client', timeout, signal });
   const consumer = await session.createConsumer(queue(name), { selector: remote, prefetch, timeout, signal });

@@ -3,6 +3,7 @@ import type { LogPosition, ReceivedMessage } from '../message/message.js';
 import type { OutgoingMessage } from '../message/outgoing.js';
 import type { CallOptions, Deadline } from '../support/deadline.js';
 import type { JmsError } from '../support/errors.js';
+import type { BrokerTraits } from './broker-traits.js';
 import type { Capabilities } from './capabilities.js';
 import type { Management, ManagementHttp } from './management.js';
 import type { TlsOptions } from './tls-options.js';
@@ -75,6 +76,7 @@ export interface BrokerAccess extends LoginOptions {
 
 /** What a transport may offer to `jmskit/admin` and `jmskit/testing`. */
 export interface TransportExtensions {
+  readonly traits?: BrokerTraits;
   /** For a broker that `jmskit/admin` does not know. What is left out is refused, or done by browsing and receiving. */
   readonly management?: (http: ManagementHttp) => Partial<Management>;
   /** For the management API beside the broker. A function, so that printing a connection shows no secret. */

@@ -9,17 +9,17 @@ import { closeLater, recordingClient, unique } from '../support/clients.js';
 const access = { host: 'broker.example', secure: false, username: 'clerk', password: 'secret' };
 
 test.each([
-  ['RabbitMQ', access, undefined, { ...access, port: 15_672, path: '' }],
-  ['RabbitMQ', { ...access, secure: true }, undefined, { secure: true, port: 15_671 }],
-  ['ActiveMQ Classic', access, undefined, { ...access, port: 8161, path: '/api/jolokia' }],
+  ['rabbitmq', access, undefined, { ...access, port: 15_672, path: '' }],
+  ['rabbitmq', { ...access, secure: true }, undefined, { secure: true, port: 15_671 }],
+  ['classic', access, undefined, { ...access, port: 8161, path: '/api/jolokia' }],
   [
-    'RabbitMQ',
+    'rabbitmq',
     access,
     'https://other.example/mq/api/',
     { host: 'other.example', port: 443, path: '/mq', username: 'clerk' },
   ],
   [
-    'ActiveMQ Classic',
+    'classic',
     access,
     'http://a%40b:c%2F@[::1]:81/j/',
     { host: '::1', port: 81, path: '/j', username: 'a@b', password: 'c/' },
@@ -70,7 +70,7 @@ test('on the embedded broker, a listener whose queue is deleted goes on with the
 });
 
 test('a login that the broker gets over TLS is not sent to its management API without', () => {
-  expect(managementAccess('RabbitMQ', { ...access, secure: true }, 'http://broker.example')).not.toHaveProperty(
+  expect(managementAccess('rabbitmq', { ...access, secure: true }, 'http://broker.example')).not.toHaveProperty(
     'password',
   );
 });

@@ -39,6 +39,7 @@ export class AmqpConnection implements TransportConnection {
     this.broker = peer.dialect.broker;
     // Management has the filters of a subscription.
     this.extensions = {
+      traits: { ...peer.dialect.traits, carriesJavaBodies: true },
       access,
       translateSelector: (selector) => peer.dialect.selectorFor(selector, { kind: 'topic', name: '' }),
     };

@@ -47,6 +47,9 @@ const refused = (): never => {
 export class RestConnection implements TransportConnection {
   readonly broker: string;
   readonly protocol = 'REST';
+  readonly extensions = {
+    traits: { isManagedOverStomp: true, usesConsumerPerMessage: true, confirmsAcknowledgements: true },
+  };
   readonly capabilities = CAPABILITIES;
   readonly #peer: Peer;
   readonly #push: Endpoint | undefined;

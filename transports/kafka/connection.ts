@@ -62,7 +62,7 @@ export class KafkaConnection implements TransportConnection {
   private constructor(peer: Peer) {
     this.#peer = peer;
     this.#producers = new Producers(peer);
-    this.extensions = { management: () => managementOf(peer) };
+    this.extensions = { traits: { assignsPartitions: true }, management: () => managementOf(peer) };
   }
 
   async openSession({ transacted }: { transacted: boolean }): Promise<TransportSession> {

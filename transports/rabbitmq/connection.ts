@@ -80,6 +80,7 @@ export class RabbitConnection implements TransportConnection {
   private constructor(peer: Peer, settings: Settings, login: ConnectOptions) {
     const [username, password] = passwordLogin(login);
     this.extensions = {
+      traits: { managementApi: 'rabbitmq' },
       management: (http) => managementOf(peer, settings, http),
       access: () => ({ ...login, username, password, host: settings.host, secure: settings.secure }),
     };

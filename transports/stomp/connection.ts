@@ -37,6 +37,7 @@ export class StompConnection implements TransportConnection {
     const topics = quirks.isHornetq && new HornetqTopics(peer);
     this.broker = broker;
     this.extensions = {
+      traits: { ...peer.dialect.traits, emptiesJavaBodies: true },
       access: () => ({ ...login, host, secure }),
       translateSelector: (selector) => peer.dialect.selectorFor(selector),
     };

@@ -1,4 +1,5 @@
 import {
+  ARTEMIS_TRAITS,
   ARTEMIS_NAME_SYNTAX,
   coreSelectorDialect,
   nativeExcept,
@@ -23,6 +24,7 @@ const ORIGIN_NOTES = {
 
 export const artemis: Dialect = {
   broker: BROKER,
+  traits: ARTEMIS_TRAITS,
   capabilities: nativeExcept({}),
   // A message that is sent on with its old duplicate id could be dropped.
   ownProperties: ['JMSXDeliveryCount', '_AMQ_DUPL_ID', ...Object.keys(ORIGIN_NOTES)],

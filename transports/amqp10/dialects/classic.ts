@@ -1,4 +1,5 @@
 import {
+  CLASSIC_TRAITS,
   CLASSIC_NAME_SYNTAX,
   isAdvisoryTopic,
   nativeExcept,
@@ -15,6 +16,7 @@ const PREFIXES = ['queue://', 'topic://', 'temp-queue://', 'temp-topic://'];
 
 export const classic: Dialect = {
   broker: BROKER,
+  traits: CLASSIC_TRAITS,
   capabilities: nativeExcept({
     duplicateDetection: 'refused',
     sharedSubscriptions: 'refused',

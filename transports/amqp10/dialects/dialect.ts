@@ -1,8 +1,9 @@
-import type { Capabilities, Destination } from '../../../src/transport/toolkit.js';
+import type { BrokerTraits, Capabilities, Destination } from '../../../src/transport/toolkit.js';
 
 /** How one broker differs from another behind AMQP 1.0. */
 export interface Dialect {
   readonly broker: string;
+  readonly traits?: BrokerTraits;
   readonly capabilities: Capabilities;
   /** Properties that the broker adds for its own use. */
   readonly ownProperties: readonly string[];

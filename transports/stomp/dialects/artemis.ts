@@ -1,4 +1,5 @@
 import {
+  ARTEMIS_TRAITS,
   ARTEMIS_NAME_SYNTAX,
   MESSAGE_ID_PROPERTY,
   coreSelectorDialect,
@@ -33,6 +34,7 @@ const FIELDS = new Map([
 
 export const artemis: Dialect = {
   broker: BROKER,
+  traits: ARTEMIS_TRAITS,
   capabilities: nativeExcept({
     browsing: 'refused',
     mapMessages: 'refused',

@@ -1,4 +1,5 @@
 import {
+  CLASSIC_TRAITS,
   CLASSIC_NAME_SYNTAX,
   MESSAGE_ID_PROPERTY,
   isAdvisoryTopic,
@@ -16,6 +17,7 @@ const DEFAULT_PREFETCHES = [100, 500, 1_000, 32_767];
 
 export const classic: Dialect = {
   broker: BROKER,
+  traits: CLASSIC_TRAITS,
   capabilities: nativeExcept({
     duplicateDetection: 'refused',
     sharedDurableSubscriptions: 'refused',

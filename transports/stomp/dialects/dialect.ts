@@ -1,4 +1,4 @@
-import type { Capabilities, Destination } from '../../../src/transport/toolkit.js';
+import type { BrokerTraits, Capabilities, Destination } from '../../../src/transport/toolkit.js';
 import type { Framing, Headers } from '../frames.js';
 
 /** How much a broker sends to one SUBSCRIBE before it waits for an acknowledgement. */
@@ -10,6 +10,7 @@ export interface Window {
 /** How one broker differs from another behind STOMP. */
 export interface Dialect {
   readonly broker: string;
+  readonly traits?: BrokerTraits;
   readonly capabilities: Capabilities;
   readonly framing: Framing;
   /** The headers that it adds for its own use, or gives a meaning of its own. */

@@ -1,4 +1,5 @@
 import {
+  HORNETQ_TRAITS,
   HORNETQ_NAME_SYNTAX,
   MESSAGE_ID_PROPERTY,
   coreSelectorDialect,
@@ -16,6 +17,7 @@ const WINDOW_BYTES = 10_240;
 
 export const hornetq: Dialect = {
   broker: BROKER,
+  traits: HORNETQ_TRAITS,
   capabilities: nativeExcept({
     browsing: 'refused',
     deliveryDelay: 'refused',

@@ -1,0 +1,29 @@
+/**
+ * The capabilities that only jmskit's own tools ask about. They stand apart from the public `Capabilities`, whose keys
+ * a released transport may have listed in full. A trait that is left out does not apply.
+ */
+export interface BrokerTraits {
+  /** The management interface that `jmskit/admin` can use on this broker. */
+  readonly managementApi?: 'classic' | 'artemis' | 'hornetq' | 'rabbitmq';
+  /** This protocol reaches no management interface, but the same broker's STOMP port does. */
+  readonly isManagedOverStomp?: boolean;
+  /** Browsers and consumers with a selector see only the first page of a deep queue. */
+  readonly hasPageLimit?: boolean;
+  /** Each unacknowledged message takes a server-side consumer of its own, and a crash requeues them in any order. */
+  readonly usesConsumerPerMessage?: boolean;
+  /** The broker answers each acknowledgement, so no transaction is needed to know that it has arrived. */
+  readonly confirmsAcknowledgements?: boolean;
+  /** The consumers of a queue own its partitions, so an additional consumer cannot receive all of its messages. */
+  readonly assignsPartitions?: boolean;
+  /** Every kind of Java message can be received and sent on without loss. */
+  readonly carriesJavaBodies?: boolean;
+  /** A Java map, stream or object message may arrive as a message with an empty body. */
+  readonly emptiesJavaBodies?: boolean;
+}
+
+export const CLASSIC_TRAITS: BrokerTraits = { managementApi: 'classic', hasPageLimit: true };
+export const ARTEMIS_TRAITS: BrokerTraits = { managementApi: 'artemis' };
+export const HORNETQ_TRAITS: BrokerTraits = { managementApi: 'hornetq' };
+
+export const traitsOf = (connection: { readonly extensions?: { readonly traits?: BrokerTraits } }): BrokerTraits =>
+  connection.extensions?.traits ?? {};
