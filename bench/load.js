@@ -14,7 +14,8 @@ export async function drive(count, inFlight, call) {
   let next = 0;
   const lane = async () => {
     while (next < count) {
-      const n = next++;
+      const n = next;
+      next++;
       const start = performance.now();
       await call(n);
       latencies[n] = performance.now() - start;
@@ -27,11 +28,18 @@ export async function drive(count, inFlight, call) {
 /** Each message has to come exactly once. One of an earlier round was never acknowledged. */
 export function expectArrivals(round, count) {
   const seen = new Uint8Array(count);
-  let [left, finish, fail] = [count];
-  const arrived = new Promise((...ends) => ([finish, fail] = ends));
+  let left = count;
+  let finish;
+  let fail;
+  const arrived = new Promise((resolve, reject) => {
+    finish = resolve;
+    fail = reject;
+  });
   const handle = async (payload) => {
-    if (payload.round !== round || seen[payload.n]++ > 0) fail(new Error('A message came twice.'));
-    if (--left === 0) setImmediate(finish);
+    if (payload.round !== round || seen[payload.n] > 0) fail(new Error('A message came twice.'));
+    seen[payload.n] = 1;
+    left--;
+    if (left === 0) setImmediate(finish);
   };
   return { arrived, handle };
 }

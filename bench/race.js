@@ -26,7 +26,11 @@ export async function startContender({ name, module, flags = [], ...settings }) 
     await ended;
   };
   await answer().catch((error) => stop().then(() => Promise.reject(error)));
-  return { run: (task) => (child.send(task), answer()), stop };
+  const run = (task) => {
+    child.send(task);
+    return answer();
+  };
+  return { run, stop };
 }
 
 /**

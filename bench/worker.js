@@ -23,7 +23,8 @@ const WORK = {
 
   async request({ queue, round, count, size }) {
     const payload = payloadsOf(round, size);
-    const request = await (requesting ??= contender.requestReply(queue));
+    requesting ??= contender.requestReply(queue);
+    const request = await requesting;
     const ask = async (n) => {
       if ((await request(payload(n))).n !== n) throw new Error('A reply went astray.');
     };

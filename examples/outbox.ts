@@ -26,7 +26,8 @@ let deliveries = 0;
 const twice = new Promise<void>((resolve) => {
   jms.listen(orders, async (payload, context) => {
     await pick(payload, context);
-    if (++deliveries === 2) resolve();
+    deliveries++;
+    if (deliveries === 2) resolve();
   });
 });
 await jms.start();

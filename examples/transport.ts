@@ -66,7 +66,9 @@ async function subscribe({ destination, onDelivery }: SubscribeOptions): Promise
       credit += more;
       list.dispatch();
     },
-    drain: async () => void (credit = 0),
+    async drain() {
+      credit = 0;
+    },
     async close(attempted) {
       list.takers.delete(take);
       if (destination.kind === 'topic') listsOf(destination).delete(list);

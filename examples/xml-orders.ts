@@ -17,9 +17,12 @@ const toPost = [
 /** `done` resolves when `tick` has been called so many times. */
 function countdown(count: number) {
   let finish: () => void;
-  const done = new Promise<void>((resolve) => (finish = resolve));
+  const done = new Promise<void>((resolve) => {
+    finish = resolve;
+  });
   const tick = () => {
-    if (--count === 0) finish();
+    count--;
+    if (count === 0) finish();
   };
   return { done, tick };
 }

@@ -18,7 +18,9 @@ export async function open({ url, keepAlive }) {
 
   return {
     async send(queue, payload) {
-      const target = link(await find(queue), 'create-with-id').replace(/\{id}|%7Bid%7D/, `${process.pid}-${++sent}`);
+      const template = link(await find(queue), 'create-with-id');
+      sent++;
+      const target = template.replace(/\{id}|%7Bid%7D/, `${process.pid}-${sent}`);
       await client.post(`${target}?durable=true`, payload);
     },
 

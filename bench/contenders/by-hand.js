@@ -21,7 +21,8 @@ export function correlating(send) {
   let last = 0;
   return {
     async request(payload) {
-      const id = String(++last);
+      last++;
+      const id = String(last);
       const reply = new Promise((resolve) => pending.set(id, resolve));
       await send(payload, id);
       return reply;

@@ -30,10 +30,15 @@ export async function open({ url, database: connectionString, groups, inFlight, 
 
   /** From the commit until the last row is deleted. */
   async function relayAll({ count }) {
-    let [left, onPublished] = [count];
-    const emptied = new Promise((resolve) =>
-      relay.on('published', (onPublished = (event) => (left -= event.count) === 0 && resolve())),
-    );
+    let left = count;
+    let onPublished;
+    const emptied = new Promise((resolve) => {
+      onPublished = (event) => {
+        left -= event.count;
+        if (left === 0) resolve();
+      };
+      relay.on('published', onPublished);
+    });
     await teller.query('COMMIT');
     teller.release();
     await emptied;

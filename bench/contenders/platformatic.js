@@ -16,7 +16,10 @@ export async function open({ port, queue, withHeaders }) {
   async function flush() {
     while (waiting.length > 0) {
       let size = 0;
-      const beyond = waiting.findIndex(({ message }, index) => (size += message.value.length) > 900_000 && index > 0);
+      const beyond = waiting.findIndex(({ message }, index) => {
+        size += message.value.length;
+        return size > 900_000 && index > 0;
+      });
       const batch = waiting.splice(0, beyond < 0 ? Infinity : beyond);
       await producer.send({ messages: batch.map(({ message }) => message) });
       for (const { resolve } of batch) resolve();
@@ -42,7 +45,11 @@ export async function open({ port, queue, withHeaders }) {
       autocommit: false,
     });
     let latest;
-    const commit = () => [latest?.commit(), (latest = undefined)][0];
+    const commit = () => {
+      const committed = latest?.commit();
+      latest = undefined;
+      return committed;
+    };
     const timer = setInterval(commit, COMMIT_INTERVAL);
     const reading = (async () => {
       for await (const message of stream) {

@@ -52,7 +52,10 @@ export async function open({ port, inFlight, tuned, withHeaders }) {
 
   async function consume(address, handle) {
     const receiver = await receive({ address, capabilities: ['queue'] }, handle);
-    return () => (receiver.close(), once(receiver, 'receiver_close'));
+    return () => {
+      receiver.close();
+      return once(receiver, 'receiver_close');
+    };
   }
 
   async function requestReply(queue) {

@@ -44,14 +44,21 @@ test.each(PAIRS)('from %s to %s: %j', { timeout: 400_000 }, async (from, to, gua
   const launch = (lane) => {
     const flags = ['--guarantee', lane.guarantee, '--batch-size', `${BATCH}`, '--json'];
     lane.bridge = spawnCli(['bridge', lane.name, ...flags], { BROKER_URL: source.url, BROKER_TARGET_URL: target.url });
-    createInterface({ input: lane.bridge.child.stdout }).on('line', () => lane.forwarded++);
+    createInterface({ input: lane.bridge.child.stdout }).on('line', () => {
+      lane.forwarded++;
+    });
   };
   const signalAll = (signal) => lanes.forEach(({ bridge }) => bridge.child.kill(signal));
-  const restart = async ({ server }) => (await server.kill(), signalAll('SIGCONT'), server.restart());
+  const restart = async ({ server }) => {
+    await server.kill();
+    signalAll('SIGCONT');
+    await server.restart();
+  };
 
   let sent = 0;
   async function fill() {
-    const numbers = range(STAGE).map(() => sent++);
+    const numbers = range(STAGE).map((index) => sent + index);
+    sent += STAGE;
     await Promise.all(
       lanes.flatMap(({ name }) => numbers.map((n) => producer.template.convertAndSend(name, n, { timeout: 60_000 }))),
     );

@@ -4,8 +4,10 @@ import { on, once } from 'node:events';
 const START_TIMEOUT = 90_000;
 const STOP_TIMEOUT = 20_000;
 
-/** Vitest loads this file afresh for each project. */
-const running: Set<ChildProcess> = (globalThis[Symbol.for('jmskit.children')] ??= killedAtExit());
+// The set is global because Vitest loads this file afresh for each project.
+const CHILDREN = Symbol.for('jmskit.children');
+globalThis[CHILDREN] ??= killedAtExit();
+const running: Set<ChildProcess> = globalThis[CHILDREN];
 
 function killedAtExit() {
   const children = new Set<ChildProcess>();
@@ -46,7 +48,10 @@ export class Child {
     const chunks = on(this.process.stdout, 'data', { signal: AbortSignal.timeout(STOP_TIMEOUT) });
     this.process.stdin.write(`${line}\n`);
     let printed = '';
-    for await (const [chunk] of chunks) if ((printed += chunk).includes(answer)) return;
+    for await (const [chunk] of chunks) {
+      printed += chunk;
+      if (printed.includes(answer)) return;
+    }
   }
 
   stop() {

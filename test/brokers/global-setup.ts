@@ -2,8 +2,10 @@ import type { TestProject } from 'vitest/node';
 import { TARGETS, urlVariable } from './catalog.js';
 import { BrokerServer } from './server.js';
 
-/** The projects of one server share it. Vitest loads this file afresh for each. */
-const running: Map<string, BrokerServer> = (globalThis[Symbol.for('jmskit.servers')] ??= new Map());
+// The projects of one server share it. The map is global because Vitest loads this file afresh for each project.
+const SERVERS = Symbol.for('jmskit.servers');
+globalThis[SERVERS] ??= new Map();
+const running: Map<string, BrokerServer> = globalThis[SERVERS];
 
 /** Starts the server behind a project's target, and tells its tests where that is. */
 export default async function setup(project: TestProject) {

@@ -165,7 +165,8 @@ describe('a transacted listener', () => {
       let running = 0;
       let peak = 0;
       const handler = async (n, { attempt }) => {
-        peak = Math.max(peak, ++running);
+        running++;
+        peak = Math.max(peak, running);
         if (running === 3) full.open();
         await jms.template.convertAndSend(output, n);
         await full.opened;

@@ -16,7 +16,11 @@ const fail = () => {
 function blocking() {
   const started = [];
   const release = gate();
-  return { started, release: release.open, handler: (payload) => (started.push(payload), release.opened) };
+  const handler = (payload) => {
+    started.push(payload);
+    return release.opened;
+  };
+  return { started, release: release.open, handler };
 }
 
 test('a decorated method gets typed mail', async () => {
@@ -56,7 +60,8 @@ describe('concurrency', () => {
     let peak = 0;
     const full = gate();
     const handler = async (n) => {
-      peak = Math.max(peak, ++running);
+      running++;
+      peak = Math.max(peak, running);
       if (running === 5) full.open();
       await full.opened;
       await new Promise((resolve) => setTimeout(resolve, n % 3));
@@ -275,7 +280,10 @@ describe('closing', () => {
 
   test('past its timeout aborts the handler, whose message is redelivered', async () => {
     const started = gate();
-    const { jms, name } = await listening((_text, { signal }) => (started.open(signal), new Promise(() => undefined)));
+    const { jms, name } = await listening((_text, { signal }) => {
+      started.open(signal);
+      return new Promise(() => undefined);
+    });
     await jms.template.convertAndSend(name, 'stuck');
     const signal = await started.opened;
     expect(signal.aborted).toBe(false);

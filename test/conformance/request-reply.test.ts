@@ -156,7 +156,11 @@ test('a reply goes to replyTo, else to sendTo, and is correlated', async () => {
 
 test('a reply that cannot be sent dead-letters the message, without running the handler again', async () => {
   let calls = 0;
-  const { name } = await responder(() => ++calls, { sendTo: queue(unique(), { schema: z.string() }) });
+  const countCall = () => {
+    calls++;
+    return calls;
+  };
+  const { name } = await responder(countCall, { sendTo: queue(unique(), { schema: z.string() }) });
   const { template } = client();
   await template.convertAndSend(name, 'x');
   expect((await template.receive(`${name}.DLQ`, PATIENT)).properties.jmskitFailureReason).toContain('schema');

@@ -85,7 +85,10 @@ describe('sending and receiving', () => {
     const { template } = client();
     const name = unique();
     const state = { isFirstDone: false };
-    const sends = [template.convertAndSend(name, 0, { persistent: false }).finally(() => (state.isFirstDone = true))];
+    const first = template.convertAndSend(name, 0, { persistent: false }).finally(() => {
+      state.isFirstDone = true;
+    });
+    const sends = [first];
     const next = () => sends.push(template.convertAndSend(name, sends.length, { persistent: false }));
     while (!state.isFirstDone && sends.length < traits.burst(2_000)) {
       await (sends.length % 4 === 0 ? setTimeout(1) : Promise.resolve());

@@ -30,7 +30,9 @@ async function supervise(settings, history, isDone) {
   for (let deaths = 0; deaths < MOST_DEATHS; deaths++) {
     const worker = startWorker({ role: 'victim', url: mortal(url), ...settings }, history);
     let isDead = false;
-    void worker.ended.then(() => (isDead = true));
+    void worker.ended.then(() => {
+      isDead = true;
+    });
     await until(() => isDead || isDone()).toBe(true);
     if (isDead) continue;
     expect(await worker.close()).toEqual(CLEAN_EXIT);

@@ -72,7 +72,8 @@ test(
       async killConsumer(roll) {
         const index = 1 + (roll % 2);
         expect(await workers[index].kill()).toEqual({ code: null, signal: 'SIGKILL', errors: '' });
-        await (workers[index] = start(index)).started;
+        workers[index] = start(index);
+        await workers[index].started;
       },
       async killBroker() {
         await server.kill();

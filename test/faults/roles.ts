@@ -49,7 +49,10 @@ const ROLES = {
   /** Each line of input says how many messages may have been confirmed. */
   async producer() {
     const progress = Object.assign(new EventEmitter().setMaxListeners(0), { allowed: 0, taken: 0, next: 0 });
-    input.on('line', (line) => progress.emit('allowed', (progress.allowed = Number(line))));
+    input.on('line', (line) => {
+      progress.allowed = Number(line);
+      progress.emit('allowed');
+    });
     await jms.start();
     const lane = async (size) => {
       while (progress.taken < settings.messages) {
@@ -57,7 +60,8 @@ const ROLES = {
           await once(progress, 'allowed');
           continue;
         }
-        const numbers = Array.from({ length: size }, () => ++progress.next);
+        const numbers = Array.from({ length: size }, (_, index) => progress.next + index + 1);
+        progress.next += size;
         progress.taken += size;
         const { outcome, reason } = await (size > 1 ? sendTogether(numbers) : sendOne(numbers[0]));
         record({ type: 'sent', numbers, outcome, reason });
@@ -136,14 +140,16 @@ const ROLES = {
 
   /** Dies of the text `fatal`, and blocks its thread once for a number. */
   async victim() {
-    let blocks = 0;
+    let hasBlocked = false;
     const handle = async (payload) => {
       record({ type: 'began', payload });
       await setTimeout(5);
       if (payload === 'fatal') process.kill(process.pid, 'SIGKILL');
       if (payload === 'failing') throw new Error('on purpose');
-      if (typeof payload === 'number' && !blocks++)
+      if (typeof payload === 'number' && !hasBlocked) {
+        hasBlocked = true;
         Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, payload);
+      }
       record({ type: 'handled', payload });
     };
     jms.listen(queue, handle, settings.listener);

@@ -13,7 +13,10 @@ export function startWorker(settings, history) {
   ]);
   onTestFinished(() => void child.kill('SIGKILL'));
   let errors = '';
-  child.stderr.on('data', (chunk) => (process.env.JMSKIT_BROKER_LOG ? process.stderr.write(chunk) : (errors += chunk)));
+  child.stderr.on('data', (chunk) => {
+    if (process.env.JMSKIT_BROKER_LOG) process.stderr.write(chunk);
+    else errors += chunk;
+  });
   child.stdin.on('error', () => undefined);
   const ended = once(child, 'close').then(([code, signal]) => ({ code, signal, errors }));
   const started = new Promise((resolve, reject) => {
@@ -28,9 +31,15 @@ export function startWorker(settings, history) {
     started,
     ended,
     tell: (line) => child.stdin.write(`${line}\n`),
-    kill: () => (child.kill('SIGKILL'), ended),
-    /** It has to exit by itself, which an open handle would prevent. */
-    close: () => (child.stdin.end(), ended),
+    kill() {
+      child.kill('SIGKILL');
+      return ended;
+    },
+    /** The worker has to exit by itself, which an open handle would prevent. */
+    close() {
+      child.stdin.end();
+      return ended;
+    },
   };
 }
 

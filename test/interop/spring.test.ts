@@ -324,7 +324,10 @@ if (isRest) {
       const seen = [];
       const proxy = await httpProxyTo(
         url,
-        once(/acknowledge-next/, async (_request, forward) => (await forward(), 'drop')),
+        once(/acknowledge-next/, async (_request, forward) => {
+          await forward();
+          return 'drop';
+        }),
       );
       const jms = client({ url: proxy.url });
       jms.listen(name, (text) => void seen.push(text));

@@ -22,7 +22,10 @@ const isRest = targetName.includes('rest');
 async function goOffline(proxy, jms) {
   proxy.isDown = true;
   proxy.cut();
-  await until(async () => (await jms.health(), jms.events.disconnected.length)).toBeGreaterThan(0);
+  await until(async () => {
+    await jms.health();
+    return jms.events.disconnected.length;
+  }).toBeGreaterThan(0);
 }
 
 test('sends wait while it is offline, and arrive in order; one that has failed never arrives', async () => {
@@ -76,7 +79,10 @@ test('a request on a fixed reply queue gets its reply after a cut', async () => 
   const asked = gate();
   const answer = gate();
   const server = client();
-  server.listen(queue, (text) => (asked.open(), answer.opened.then(() => `${text}!`)));
+  server.listen(queue, (text) => {
+    asked.open();
+    return answer.opened.then(() => `${text}!`);
+  });
   await server.start();
   const jms = client(proxy.url, { replyQueue: unique() });
   const replying = jms.template.convertSendAndReceive(queue, 'hello');
@@ -94,7 +100,11 @@ test('after 50 cuts at random moments, a listener has one consumer, and loses no
   const seen = [];
   const hold = gate();
   const jms = client(mortal(proxy.url), { reconnect: { initialDelay: 1, maxDelay: 10 } });
-  const container = jms.listen(queue, (n) => (seen.push(n), hold.opened), { prefetch: 1 });
+  const handler = (n) => {
+    seen.push(n);
+    return hold.opened;
+  };
+  const container = jms.listen(queue, handler, { prefetch: 1 });
   await jms.start();
   for (let cuts = 0; cuts < 50; cuts++) {
     await setTimeout(random.below(40));
@@ -133,7 +143,10 @@ if (!isRest) {
     await until(() => seen).toEqual(['before']);
     const stall = gate();
     proxy.stall = stall.opened;
-    jms.once('disconnected', () => (proxy.cut(), stall.open()));
+    jms.once('disconnected', () => {
+      proxy.cut();
+      stall.open();
+    });
     await jms.template.convertAndSend(queue, 'during');
     await until(() => seen).toContain('during');
     expect(jms.events.disconnected[0]).toMatchObject({ error: { code: 'CONNECTION_LOST' } });
@@ -159,7 +172,8 @@ if (!targetName.startsWith('hornetq')) {
       await jms.template.convertAndSend(source, 'by the second');
       await until(() => seen).toEqual(['by the second']);
 
-      [first.isDown, second.isDown] = [false, true];
+      first.isDown = false;
+      second.isDown = true;
       second.cut();
       await jms.template.convertAndSend(unique(), 'while moving');
       await until(() => jms.events.listenerError.length > 0 && container.state).toBe('running');

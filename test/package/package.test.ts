@@ -13,7 +13,8 @@ import { BrokerServer } from '../brokers/server.js';
 const root = path.resolve(import.meta.dirname, '../..');
 const tool = (name) => path.join(root, 'node_modules/.bin', name);
 const servers = new Map();
-let [scratch, tarball] = [];
+let scratch;
+let tarball;
 
 /** Resolves with the output of a program that exits by itself, and with success. */
 async function run(command, args, cwd, env) {

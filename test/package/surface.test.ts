@@ -7,7 +7,9 @@ import { reportOf, surfaceOf, within } from './surface.js';
 
 const root = path.resolve(import.meta.dirname, '../..');
 let surface;
-beforeAll(() => void (surface = surfaceOf(root)));
+beforeAll(() => {
+  surface = surfaceOf(root);
+});
 
 const statementsOf = (...kinds) =>
   surface

@@ -3,7 +3,9 @@ import { expect } from 'vitest';
 /** A promise that a test resolves by hand. */
 export function gate() {
   let open;
-  const opened = new Promise((resolve) => (open = resolve));
+  const opened = new Promise((resolve) => {
+    open = resolve;
+  });
   return { open, opened };
 }
 

@@ -42,6 +42,8 @@ export function spawnCli(parameters, env) {
   });
   onTestFinished(() => void child.kill('SIGKILL'));
   let errors = '';
-  child.stderr.on('data', (chunk) => (errors += chunk));
+  child.stderr.on('data', (chunk) => {
+    errors += chunk;
+  });
   return { child, errors: () => errors, exited: once(child, 'exit').then(([code, signal]) => code ?? signal) };
 }

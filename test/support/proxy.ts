@@ -68,5 +68,6 @@ export async function proxyTo(url, { chunkSize = Infinity } = {}) {
 function readdress(chunk, port, ownPort) {
   const address = Buffer.from('127.0.0.1\0\0\0\0');
   address.writeUInt16BE(port, address.length - 2);
-  for (let at; (at = chunk.indexOf(address)) >= 0;) chunk.writeUInt16BE(ownPort, at + address.length - 2);
+  for (let at = chunk.indexOf(address); at >= 0; at = chunk.indexOf(address))
+    chunk.writeUInt16BE(ownPort, at + address.length - 2);
 }

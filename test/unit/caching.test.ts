@@ -11,7 +11,10 @@ function watchedPool(options, login) {
   const opened = { connections: [], sessions: [], subscriptions: [], failNextConnect: false };
   const watch = (target, method, list, then = (result) => result) => {
     const original = target[method].bind(target);
-    target[method] = async (first, ...rest) => (list.push(first), then(await original(first, ...rest)));
+    target[method] = async (first, ...rest) => {
+      list.push(first);
+      return then(await original(first, ...rest));
+    };
     return target;
   };
   const connect = async (...args) => {

@@ -49,7 +49,8 @@ async function run({ mode, ...options }, commands) {
   const handler = async (payload, { attempt }) => {
     const numbers = [payload].flat();
     const groups = new Set(numbers.flatMap((n) => sends[n].groupId ?? []));
-    if (++running > highestLimit) broken.push('too many handlers');
+    running++;
+    if (running > highestLimit) broken.push('too many handlers');
     if (numbers.length > (options.batch?.size ?? 1)) broken.push('too large a batch');
     for (const group of groups)
       if (busyGroups.size === busyGroups.add(group).size) broken.push('a group ran twice at once');

@@ -85,7 +85,10 @@ test('close() keeps its own deadline during a stop, and leaves no note of a tria
   await template.convertAndSend('q', 'x');
   await template.execute(async (session) => (await session.createConsumer('q')).receive(), { acknowledge: 'client' });
   const { jms, container } = await listening(
-    () => (started.open(), new Promise(noop)),
+    () => {
+      started.open();
+      return new Promise(noop);
+    },
     { retry: { suspectAfter: 1 } },
     shared,
   );
@@ -113,10 +116,10 @@ test('a handler can publish while its container restarts', async () => {
 describe('a handler that overruns its timeout', () => {
   test('has its signal aborted, loses its place, and can acknowledge no more', async () => {
     const contexts = [];
-    const handler = (text, context) => (
-      contexts.push(context),
-      text === 'stuck' ? new Promise(noop) : context.acknowledge()
-    );
+    const handler = (text, context) => {
+      contexts.push(context);
+      return text === 'stuck' ? new Promise(noop) : context.acknowledge();
+    };
     const { jms, template } = await listening(handler, { timeout: 20, retry, acknowledge: 'client' });
     for (const text of ['stuck', 'quick']) await template.convertAndSend('q', text);
     await until(() => contexts.map(({ signal }) => signal.reason?.code)).toEqual(['TIMEOUT', 'TIMEOUT', undefined]);
@@ -147,7 +150,11 @@ describe('a handler that overruns its timeout', () => {
     const late = gate();
     const handler = async (_text, { attempt }) => {
       await template.convertAndSend('out', `early ${attempt}`);
-      if (attempt === 2) return void (second.open(), await late.opened);
+      if (attempt === 2) {
+        second.open();
+        await late.opened;
+        return;
+      }
       await second.opened;
       late.open(await failureOf(template.convertAndSend('out', 'late')));
     };

@@ -33,7 +33,12 @@ test('what it throws fails an attempt, and the dead letter does not pass through
   const sent = [];
   const attempts = [];
   const jms = clientWith(
-    { send: ({ message }, next) => (sent.push(message.messageId), next()) },
+    {
+      send({ message }, next) {
+        sent.push(message.messageId);
+        return next();
+      },
+    },
     { handle: ({ attempt }) => Promise.reject(new Error(`denied ${attempts.push(attempt)}`)) },
   );
   jms.listen('q', () => expect.unreachable(), { retry: { initialDelay: 0 } });
@@ -44,7 +49,10 @@ test('what it throws fails an attempt, and the dead letter does not pass through
 });
 
 test('its own sends join the transaction of the handler', async () => {
-  const handle = async ({ attempt }, next) => (await jms.template.convertAndSend('audit', attempt), next());
+  const handle = async ({ attempt }, next) => {
+    await jms.template.convertAndSend('audit', attempt);
+    return next();
+  };
   const jms = clientWith({ handle });
   jms.listen('q', (_text, { attempt }) => (attempt === 1 ? Promise.reject(new Error('no')) : undefined), {
     transacted: true,

@@ -78,8 +78,15 @@ test('controllers and made providers are found, each once, and start after every
   expect(await failureOf(application.get(JmsTemplate).convertAndSend('mail', 'x'))).toMatchObject({ code: 'CLOSED' });
 });
 
-const scoped = (type) => (Injectable({ scope: Scope.REQUEST })(type), type);
-const elsewhere = (type) => (JmsBroker('legcy')(type), type);
+function scoped(type) {
+  Injectable({ scope: Scope.REQUEST })(type);
+  return type;
+}
+
+function elsewhere(type) {
+  JmsBroker('legcy')(type);
+  return type;
+}
 
 test.each([
   [

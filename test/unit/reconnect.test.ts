@@ -123,8 +123,13 @@ test.each([false, true])('a handler that stops at its signal settles nothing (tr
   const transport = fallible();
   const calls = [];
   const jms = recordingClient({ transport, reconnect: QUICK });
-  const handler = (text, { signal }) =>
-    calls.push(text) === 1 ? new Promise((resolve) => (signal.onabort = () => resolve())) : undefined;
+  const handler = (text, { signal }) => {
+    calls.push(text);
+    if (calls.length > 1) return undefined;
+    return new Promise((resolve) => {
+      signal.onabort = () => resolve();
+    });
+  };
   jms.listen('q', handler, { transacted, concurrency: 2 });
   await jms.start();
   await jms.template.convertAndSend('q', 'x');
@@ -160,7 +165,13 @@ test('health is down until the listeners have been started, and so after a start
 
 describe('failover', () => {
   test('passes over a host that never answers, and stays with the one that did', async () => {
-    const silent = { attempts: 0, connect: () => (silent.attempts++, new Promise(() => undefined)) };
+    const silent = {
+      attempts: 0,
+      connect() {
+        silent.attempts++;
+        return new Promise(() => undefined);
+      },
+    };
     const good = fallible();
     const factory = new ConnectionFactory({ transport: [silent, good] });
     for (const count of [1, 2]) {

@@ -17,11 +17,15 @@ test('idle() waits for a chain of handlers, and sent() keeps what they consumed'
   const { broker, jms } = setUp();
   const orders = queue('orders', { schema: z.object({ id: z.number() }) });
   const pause = () => new Promise((resolve) => setTimeout(resolve, 30));
-  jms.listen(orders, async ({ id }) => (await pause(), { id }), { sendTo: 'packed' });
-  jms.listen(
-    'packed',
-    async (order) => void (await pause(), await jms.template.convertAndSend(topic('shipped'), order)),
-  );
+  const pack = async ({ id }) => {
+    await pause();
+    return { id };
+  };
+  jms.listen(orders, pack, { sendTo: 'packed' });
+  jms.listen('packed', async (order) => {
+    await pause();
+    await jms.template.convertAndSend(topic('shipped'), order);
+  });
   await jms.start();
   void jms.template.convertAndSend(orders, { id: 1 });
   await broker.idle();
@@ -34,7 +38,10 @@ test('idle() waits for a chain of handlers, and sent() keeps what they consumed'
 test('what a transaction rolls back was not sent', async () => {
   const { broker, jms } = setUp();
   await failureOf(
-    jms.transaction(async () => (await jms.template.convertAndSend('a', 1), Promise.reject(new Error('no')))),
+    jms.transaction(async () => {
+      await jms.template.convertAndSend('a', 1);
+      throw new Error('no');
+    }),
   );
   await jms.transaction(() => jms.template.convertAndSend('a', 2));
   expect(broker.payloads('a')).toEqual([2]);
@@ -43,7 +50,10 @@ test('what a transaction rolls back was not sent', async () => {
 test.each(['inPlace', 'resend'])('retries in the mode %s wait for the clock', async (mode) => {
   const { broker, jms } = setUp();
   const attempts = [];
-  const handler = (_text, { attempt }) => (attempts.push(attempt), Promise.reject(new Error('out of stamps')));
+  const handler = (_text, { attempt }) => {
+    attempts.push(attempt);
+    return Promise.reject(new Error('out of stamps'));
+  };
   jms.listen('mail', handler, { retry: { mode, maxAttempts: 4, initialDelay: HOUR, maxDelay: 24 * HOUR } });
   await jms.start();
   await jms.template.convertAndSend('mail', 'x');
@@ -101,7 +111,10 @@ test('disconnect() aborts handlers and holds sends, and reconnect() waits for th
   const seen = [];
   jms.listen('mail', async (text, { message, signal }) => {
     if (text === 'first' && !message.redelivered)
-      await new Promise((resolve) => (began.open(), signal.addEventListener('abort', resolve)));
+      await new Promise((resolve) => {
+        began.open();
+        signal.addEventListener('abort', resolve);
+      });
     else seen.push(text);
   });
   await jms.start();
