@@ -2,7 +2,7 @@ import { defined, getOwn, isObject, isRecord, type Mutable } from '../support/ob
 import { checkOptions, checkValue, is } from '../support/options.js';
 import { resolveDestination } from './destination-resolver.js';
 import { addressOf } from './destination.js';
-import { HEADER_RULES, admitProperties, checkPropertyNames } from './headers.js';
+import { HEADER_RULES, normalizeProperties, checkPropertyNames } from './headers.js';
 import type { Message, MessageBody, MessageHeaders, WireTypes } from './message.js';
 import { WireTypeRecorder, type BodyValue, type TypedValue, type WireTypeTable } from './values.js';
 
@@ -36,7 +36,7 @@ export function streamMessage(values: readonly EntryInput[], headers?: MessageHe
   return create('streamMessage()', 'stream', values, headers);
 }
 
-/** A message of headers and properties alone. */
+/** A message that has headers and properties, but no body. */
 export function emptyMessage(headers?: MessageHeaders): Message {
   return create('emptyMessage()', 'empty', undefined, headers);
 }
@@ -44,8 +44,11 @@ export function emptyMessage(headers?: MessageHeaders): Message {
 function create(call: string, kind: MessageBody['kind'], content: unknown, headers: MessageHeaders = {}): Message {
   checkOptions(call, headers, HEADER_RULES);
   checkPropertyNames(headers.properties);
-  const { body, types: entries } = admitBody(kind, content instanceof Uint8Array ? new Uint8Array(content) : content);
-  const { properties, types } = admitProperties(headers.properties);
+  const { body, types: entries } = normalizeBody(
+    kind,
+    content instanceof Uint8Array ? new Uint8Array(content) : content,
+  );
+  const { properties, types } = normalizeProperties(headers.properties);
   const message = defined(headers) as Mutable<Message>;
   message.body = body;
   message.properties = properties;
@@ -54,25 +57,25 @@ function create(call: string, kind: MessageBody['kind'], content: unknown, heade
   return Object.freeze(message);
 }
 
-/** Leaves out what is empty, so that an ordinary message has no `wireTypes`. */
+/** Omits the tables that are empty, so that an ordinary message has no `wireTypes`. */
 export const wireTypesOf = (types: WireTypes): WireTypes | undefined =>
   (types.properties ?? types.entries ?? types.body) ? defined(types) : undefined;
 
 /** Checks a body and separates its values from their wire types. */
-export function admitBody(
+export function normalizeBody(
   kind: MessageBody['kind'],
   content: unknown,
   known?: WireTypeTable,
 ): { body: MessageBody; types: WireTypeTable | undefined } {
   const types = new WireTypeRecorder();
-  const admit = (key: string, value: unknown) => types.admit('entry', key, value, getOwn(known, key));
-  return { body: Object.freeze(checkedBody(kind, content, admit)), types: types.table };
+  const normalize = (key: string, value: unknown) => types.normalize('entry', key, value, getOwn(known, key));
+  return { body: Object.freeze(checkedBody(kind, content, normalize)), types: types.table };
 }
 
 function checkedBody(
   kind: MessageBody['kind'],
   content: unknown,
-  admit: (key: string, value: unknown) => BodyValue,
+  normalize: (key: string, value: unknown) => BodyValue,
 ): MessageBody {
   switch (kind) {
     case 'empty':
@@ -85,7 +88,10 @@ function checkedBody(
       return { kind, value: content as Uint8Array };
     case 'stream':
       checkValue('The body of a stream message', content, streamRule);
-      return { kind, value: Object.freeze(Array.from(content as unknown[], (item, at) => admit(String(at), item))) };
+      return {
+        kind,
+        value: Object.freeze(Array.from(content as unknown[], (item, at) => normalize(String(at), item))),
+      };
     case 'map': {
       checkValue('The body of a map message', content, mapRule);
       const pairs = isCollection(content) ? content : Object.entries(content as object);
@@ -93,7 +99,7 @@ function checkedBody(
       for (const pair of pairs) {
         const [key, item] = Array.isArray(pair) ? (pair as unknown[]) : [];
         checkValue('A key in a map message', key, is.string);
-        value.set(key as string, admit(key as string, item));
+        value.set(key as string, normalize(key as string, item));
       }
       return { kind, value };
     }

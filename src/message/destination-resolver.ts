@@ -5,13 +5,13 @@ import { destinationRule, isDestination, queue, topic, type Destination } from '
 
 /** Turns the plain names that a program uses into destinations. */
 export interface DestinationResolver {
-  /** Throws for a name that it does not know. */
+  /** Throws if the resolver does not know the name. */
   resolve(name: string): Destination;
 }
 
 export const resolverRule = is.objectWith('resolve');
 
-/** Takes each name as the broker's own name of a queue (the default) or a topic. */
+/** Treats each name as the broker's own name of a queue (the default) or a topic. */
 export function dynamicDestinationResolver(options?: { readonly kind?: Destination['kind'] }): DestinationResolver {
   checkOptions('dynamicDestinationResolver()', options, { kind: is.oneOf('queue', 'topic') });
   return { resolve: options?.kind === 'topic' ? topic : queue };

@@ -56,7 +56,7 @@ export function topic<Input = unknown, Output = Input>(
   return create('topic', name, options);
 }
 
-/** Only what a broker knows of a destination, without schema or converter. */
+/** The part of a destination that a broker knows, which excludes its schema and converter. */
 export function addressOf({ kind, name, temporary }: Destination): Destination {
   return Object.freeze(temporary ? { kind, name, temporary } : { kind, name });
 }

@@ -3,7 +3,10 @@ import { truncate } from '../support/text.js';
 import { textMessage } from './create-message.js';
 import type { Message } from './message.js';
 
-/** A text message with the reason. The property marks it and names the error; other programs rely on both. */
+/**
+ * Creates the reply for a failed request: a text message with the error's text. The property `jmskitError` identifies
+ * it as an error reply and holds the error's name. Other programs rely on both.
+ */
 export function toErrorReply(error: unknown): Message {
   const name = error instanceof Error && typeof error.name === 'string' ? error.name : 'Error';
   return textMessage(truncate(reasonOf(error), 1_000), { properties: { jmskitError: truncate(name, 100) } });

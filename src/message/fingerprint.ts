@@ -1,7 +1,10 @@
 import { createHash } from 'node:crypto';
 import type { ReceivedMessage } from './message.js';
 
-/** Tells a message again when it is redelivered. Ids may be absent or repeated, so the content counts too. */
+/**
+ * A digest by which a message is recognized when it is redelivered. Message ids may be absent or repeated, so the
+ * digest covers the content too.
+ */
 export function fingerprintOf(
   { messageId, correlationId, timestamp, body }: ReceivedMessage,
   ...scope: readonly unknown[]

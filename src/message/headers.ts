@@ -25,7 +25,7 @@ export const HEADER_RULES: Rules<MessageHeaders> = {
   deliveryTime: is.integer(0),
 };
 
-/** The header behind each JMS name. Brokers treat a property of such a name as that header, or drop it. */
+/** Maps each JMS header name to its field. Brokers treat a property with such a name as that header, or drop it. */
 const HEADER_BY_JMS_NAME: Readonly<Record<string, keyof Message>> = {
   JMSMessageID: 'messageId',
   JMSCorrelationID: 'correlationId',
@@ -45,7 +45,7 @@ const HEADER_BY_JMS_NAME: Readonly<Record<string, keyof Message>> = {
 
 const NO_PROPERTIES: Message['properties'] = Object.freeze({});
 
-/** Checks what a user sets. A received message is forwarded with whatever names it came with. */
+/** Checks the properties that a user sets. A received message is not checked, so it is forwarded with any names. */
 export function checkPropertyNames(properties: HeaderInputs['properties']): void {
   if (properties === undefined) return;
   for (const [name, value] of Object.entries(properties)) {
@@ -59,7 +59,7 @@ export function checkPropertyNames(properties: HeaderInputs['properties']): void
 }
 
 /** Checks property values and separates them from their wire types. */
-export function admitProperties(
+export function normalizeProperties(
   inputs: HeaderInputs['properties'] = NO_PROPERTIES,
   known?: WireTypeTable,
 ): { properties: Message['properties']; types: WireTypeTable | undefined } {
@@ -68,7 +68,7 @@ export function admitProperties(
   const types = new WireTypeRecorder();
   for (const [name, input] of Object.entries(inputs)) {
     if (input === undefined) continue;
-    setOwn(properties, name, types.admit('property', name, input, getOwn(known, name)) as PropertyValue);
+    setOwn(properties, name, types.normalize('property', name, input, getOwn(known, name)) as PropertyValue);
   }
   return { properties: Object.freeze(properties), types: types.table };
 }

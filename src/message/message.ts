@@ -1,4 +1,4 @@
-// Messages, destinations and converters mention each other, so their types stand together.
+// The types of messages, destinations and converters refer to each other, so they share one file.
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { isObject } from '../support/objects.js';
 import { quote } from '../support/text.js';
@@ -12,7 +12,7 @@ export type MessageBody =
   | { readonly kind: 'stream'; readonly value: readonly BodyValue[] }
   | { readonly kind: 'empty'; readonly value: undefined };
 
-/** The headers that a sender can set on a message and on a send alike. */
+/** The headers that a sender can set either on a message or in the options of a send. */
 export interface CommonHeaders {
   /** Default: a new unique id that starts with `ID:`. */
   readonly messageId?: string | undefined;
@@ -22,7 +22,7 @@ export interface CommonHeaders {
   readonly type?: string | undefined;
   /** From 0 to 9, the most urgent. Default 4. */
   readonly priority?: number | undefined;
-  /** Whether the message outlives a restart of the broker. Default true. */
+  /** Whether the message survives a restart of the broker. Default true. */
   readonly persistent?: boolean | undefined;
   /** A listener handles the messages of one group in order (JMSXGroupID). On Kafka it is the record's key. */
   readonly groupId?: string | undefined;
@@ -34,7 +34,7 @@ export interface CommonHeaders {
 
 /** Points in time, as milliseconds since the epoch. */
 interface TimeHeaders {
-  /** Default: the moment of sending. */
+  /** When the message was sent. Default: the moment of sending. */
   readonly timestamp?: number | undefined;
   /** When the broker may discard the message. Default: never. */
   readonly expiration?: number | undefined;
@@ -46,18 +46,18 @@ interface TimeHeaders {
 export interface HeaderInputs {
   /** Where a reply is to go. Default: nowhere. */
   readonly replyTo?: Destination | string | undefined;
-  /** The application's own values. One set to undefined is left out. */
+  /** The application's own values. A property that is set to undefined is left out. */
   readonly properties?: Readonly<Record<string, PropertyValue | TypedValue | undefined>>;
 }
 
-/** What `textMessage` and its siblings take. */
+/** The headers that `textMessage()` and the other message factories accept. */
 export interface MessageHeaders extends CommonHeaders, TimeHeaders, HeaderInputs {}
 
-/** The types that values have on the wire, where the values alone do not tell. They make forwarding exact. */
+/** The wire types of those values whose type cannot be inferred. With them, a forwarded message stays exact. */
 export interface WireTypes {
-  /** Of the properties. */
+  /** The wire types of the properties. */
   readonly properties?: WireTypeTable;
-  /** Of the values in a map or stream body. */
+  /** The wire types of the values in a map or stream body. */
   readonly entries?: WireTypeTable;
   /** Set when a bytes body holds a protocol's own encoding of something that JMS has no form for. */
   readonly body?: WireType;
@@ -75,11 +75,14 @@ export interface Message extends CommonHeaders, TimeHeaders, Partial<LogPosition
   readonly properties: Readonly<Record<string, PropertyValue>>;
   /** Where the sender wants a reply. */
   readonly replyTo?: Destination;
-  /** Keep it when you copy a message, and its values keep their Java types. */
+  /** Keep this field when you copy a message, so that its values keep their Java types. */
   readonly wireTypes?: WireTypes;
   /** Set on receipt. */
   readonly destination?: Destination;
-  /** Set on receipt, where the broker tells from which destination it moved the message, as to its dead-letter queue. */
+  /**
+   * The destination from which the broker moved the message, for example to its dead-letter queue. It is set on
+   * receipt, if the broker reports it.
+   */
   readonly originalDestination?: Destination;
   /** Set on receipt. */
   readonly redelivered?: boolean;
@@ -91,11 +94,11 @@ export interface Message extends CommonHeaders, TimeHeaders, Partial<LogPosition
 export interface ReceivedMessage extends Message {
   readonly priority: number;
   readonly persistent: boolean;
-  /** Where it was received from. */
+  /** The destination from which the message was received. */
   readonly destination: Destination;
-  /** Whether it may have been seen before. */
+  /** Whether the message may have been delivered before. */
   readonly redelivered: boolean;
-  /** 1 on the first delivery. */
+  /** How often the message has been delivered. The first delivery counts as 1. */
   readonly deliveryCount: number;
 }
 
@@ -111,15 +114,15 @@ export interface Destination<Input = unknown, Output = Input> extends Destinatio
 export interface DestinationOptions<Input = unknown, Output = Input> {
   /** Any Standard Schema validator. It checks each payload on sending and on receipt. */
   readonly schema?: StandardSchemaV1<Input, Output>;
-  /** Takes the place of the client's converter for this destination. */
+  /** Replaces the client's converter for this destination. */
   readonly converter?: MessageConverter;
 }
 
 /** Turns payloads into messages and back. */
 export interface MessageConverter<Payload = unknown> {
-  /** If it throws, the send fails with `CONVERSION_FAILED`. */
+  /** If this method throws, the send fails with `CONVERSION_FAILED`. */
   toMessage(payload: Payload): Message | Promise<Message>;
-  /** If it throws, the message is dead-lettered. */
+  /** If this method throws, the message is dead-lettered. */
   fromMessage(message: Message): Payload | Promise<Payload>;
 }
 
@@ -127,7 +130,7 @@ export const DEFAULT_PRIORITY = 4;
 
 const BODY_KINDS: readonly unknown[] = ['text', 'bytes', 'map', 'stream', 'empty'];
 
-/** Goes by shape, so that a spread copy of a message is one too. */
+/** Recognizes a message by its shape, so that a spread copy of a message passes too. */
 export const isMessage = (value: unknown): value is Message =>
   isObject(value) && isObject(value.body) && BODY_KINDS.includes(value.body.kind) && isObject(value.properties);
 

@@ -3,10 +3,10 @@ import { CALL_RULES, type CallOptions } from '../support/deadline.js';
 import { invalidArgument } from '../support/errors.js';
 import { assignDefined, defined, getOwn, type Mutable } from '../support/objects.js';
 import { checkValue, is, type Rules } from '../support/options.js';
-import { admitBody, wireTypesOf } from './create-message.js';
+import { normalizeBody, wireTypesOf } from './create-message.js';
 import { resolveDestination } from './destination-resolver.js';
 import { addressOf, type Destination } from './destination.js';
-import { COMMON_HEADER_RULES, HEADER_RULES, admitProperties, checkPropertyNames } from './headers.js';
+import { COMMON_HEADER_RULES, HEADER_RULES, normalizeProperties, checkPropertyNames } from './headers.js';
 import {
   DEFAULT_PRIORITY,
   isMessage,
@@ -23,19 +23,19 @@ export interface SendOptions extends CommonHeaders, HeaderInputs, CallOptions {
   readonly timeToLive?: number;
   /** Milliseconds from sending until the message may be delivered. Default 0. */
   readonly deliveryDelay?: number;
-  /** Sees the message with the other options applied, and returns the one to send. */
+  /** Receives the message with the other options applied, and returns the message to send. */
   readonly postProcess?: (message: Message) => Message;
 }
 
-/** Options for many sends. An id is for one message, so it has no default. */
+/** Default options for many sends. A message id belongs to one message, so it has no default. */
 export type SendDefaults = Omit<SendOptions, 'messageId'>;
 
-/** What the broker confirmed. Kafka tells the position, except within a transaction. */
+/** The broker's confirmation of a send. Kafka reports the position, except within a transaction. */
 export interface SendResult extends Partial<LogPosition> {
   readonly messageId: string;
 }
 
-/** A checked message that is ready for a transport. A header that it lacks is there as undefined. */
+/** A validated message that is ready for a transport. A header that is not set is present, with the value undefined. */
 export interface OutgoingMessage extends Message {
   readonly messageId: string;
   readonly timestamp: number;
@@ -63,7 +63,7 @@ export const newMessageId = (): string => `ID:${randomUUID()}`;
 
 type Resolve = (target: Destination | string) => Destination;
 
-/** Layers defaults, the message and the options of a send into one message. */
+/** Merges the defaults, the message and the options of a send into one message, in rising order of precedence. */
 export function applySendOptions(
   message: Message,
   options: SendOptions = {},
@@ -71,7 +71,7 @@ export function applySendOptions(
   resolve: Resolve = resolveDestination,
 ): Message {
   checkValue('What is sent', message, sentRule);
-  const merged = layHeaders(assignDefined(layHeaders({} as Mutable<Message>, defaults), message), options);
+  const merged = applyHeaders(assignDefined(applyHeaders({} as Mutable<Message>, defaults), message), options);
   const replyTo = options.replyTo ?? message.replyTo ?? defaults.replyTo;
   if (replyTo !== undefined) merged.replyTo = resolve(replyTo);
   let result: Message = merged;
@@ -89,7 +89,7 @@ const NOT_PLAIN_HEADERS = ['timeToLive', 'deliveryDelay', 'postProcess', 'timeou
 
 const fromNow = (span: number) => span && Math.min(Date.now() + span, Number.MAX_SAFE_INTEGER);
 
-function layHeaders(message: Mutable<Message>, options: SendOptions): Mutable<Message> {
+function applyHeaders(message: Mutable<Message>, options: SendOptions): Mutable<Message> {
   for (const name in options) {
     const value = options[name as keyof SendOptions];
     if (value !== undefined && !NOT_PLAIN_HEADERS.includes(name)) (message as Record<string, unknown>)[name] = value;
@@ -102,24 +102,30 @@ function layHeaders(message: Mutable<Message>, options: SendOptions): Mutable<Me
 export const withHeaders = (message: Message, headers: Partial<Message>): Message =>
   assignDefined(defined(message), headers);
 
-/** Adds properties beneath and above a message's own, which keep their wire types. */
+/**
+ * Adds properties to a message. Its own properties override `defaults` and keep their wire types, unless `overrides`
+ * replaces them.
+ */
 export function withProperties(
   message: Message,
-  beneath: HeaderInputs['properties'],
-  above: HeaderInputs['properties'],
+  defaults: HeaderInputs['properties'],
+  overrides: HeaderInputs['properties'],
 ): Message {
-  checkPropertyNames(beneath);
-  checkPropertyNames(above);
-  const given = Object.fromEntries(Object.entries(above ?? {}).filter(([, value]) => value !== undefined));
+  checkPropertyNames(defaults);
+  checkPropertyNames(overrides);
+  const given = Object.fromEntries(Object.entries(overrides ?? {}).filter(([, value]) => value !== undefined));
   const kept = Object.entries(message.wireTypes?.properties ?? {}).filter(([name]) => !Object.hasOwn(given, name));
-  const all = { ...beneath, ...message.properties, ...given };
-  const { properties, types } = admitProperties(all, Object.fromEntries(kept));
+  const all = { ...defaults, ...message.properties, ...given };
+  const { properties, types } = normalizeProperties(all, Object.fromEntries(kept));
   return defined({ ...message, properties, wireTypes: wireTypesOf({ ...message.wireTypes, properties: types }) });
 }
 
-/** Other clients can send text and numbers that we would not, and forwarding those must not fail. */
+/**
+ * These rules are lenient, because other clients can send headers that jmskit would refuse, and forwarding such a
+ * message must not fail.
+ */
 const FORWARDING_RULES = { ...HEADER_RULES, messageId: is.string, contentType: is.string };
-const NOT_FROM_THE_SENDER = [
+const NOT_SENDER_HEADERS = [
   'body',
   'wireTypes',
   'destination',
@@ -134,14 +140,14 @@ const NOT_FROM_THE_SENDER = [
 export function completeMessage(message: Message): OutgoingMessage {
   for (const name of Object.keys(message)) {
     const value = message[name as keyof Message];
-    if (value === undefined || NOT_FROM_THE_SENDER.includes(name)) continue;
+    if (value === undefined || NOT_SENDER_HEADERS.includes(name)) continue;
     const rule = getOwn(FORWARDING_RULES, name);
     if (rule === undefined) throw invalidArgument(`A message has no header '${name}'. Put it in 'properties'.`);
     if (!rule.test(value)) checkValue(`The header '${name}'`, value, rule);
   }
   const { wireTypes } = message;
-  const { body, types: entries } = admitBody(message.body.kind, message.body.value, wireTypes?.entries);
-  const { properties, types } = admitProperties(message.properties, wireTypes?.properties);
+  const { body, types: entries } = normalizeBody(message.body.kind, message.body.value, wireTypes?.entries);
+  const { properties, types } = normalizeProperties(message.properties, wireTypes?.properties);
   return {
     body,
     properties,
@@ -161,7 +167,7 @@ export function completeMessage(message: Message): OutgoingMessage {
   } satisfies Record<keyof MessageHeaders | 'body' | 'wireTypes', unknown>;
 }
 
-/** Whether a message is still to be held back. */
+/** Whether the delivery time of a message is still in the future. */
 export const isDelayed = ({ deliveryTime }: Message): boolean =>
   deliveryTime !== undefined && deliveryTime > Date.now();
 

@@ -9,5 +9,5 @@ function sizeOfValue(value: unknown): number {
   return size;
 }
 
-/** About how many bytes a message's body and properties take. */
+/** Estimates how many bytes a message's body and properties take. */
 export const sizeOf = ({ body, properties }: Message): number => sizeOfValue([body.value, Object.entries(properties)]);

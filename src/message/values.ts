@@ -16,7 +16,7 @@ export type WireType = JavaType | `${string}:${string}`;
 /** Wire types by property name, map key or stream index. */
 export type WireTypeTable = Readonly<Record<string, WireType>>;
 
-/** A value with the Java type that it travels as. Made by `asInt`, `asDouble` and the like. */
+/** A value together with the Java type that it is sent as. `asInt()`, `asDouble()` and the like create one. */
 export class TypedValue {
   constructor(
     readonly type: JavaType,
@@ -24,13 +24,13 @@ export class TypedValue {
   ) {}
 }
 
-const isWhole = (value: unknown, bits: number): boolean =>
+const isSignedInteger = (value: unknown, bits: number): boolean =>
   typeof value === 'number' && Number.isInteger(value) && value >= -(2 ** (bits - 1)) && value < 2 ** (bits - 1);
 
 const FITS: Readonly<Record<JavaType, (value: unknown) => boolean>> = {
-  byte: (value) => isWhole(value, 8),
-  short: (value) => isWhole(value, 16),
-  int: (value) => isWhole(value, 32),
+  byte: (value) => isSignedInteger(value, 8),
+  short: (value) => isSignedInteger(value, 16),
+  int: (value) => isSignedInteger(value, 32),
   long: (value) => (typeof value === 'bigint' ? BigInt.asIntN(64, value) === value : Number.isSafeInteger(value)),
   float: (value) => typeof value === 'number' && Object.is(Math.fround(value), value),
   double: (value) => typeof value === 'number',
@@ -61,29 +61,31 @@ export function asFloat(value: number): TypedValue {
   return typed('float', fits ? Math.fround(value) : value);
 }
 
-/** The Java type that a value travels as: the recorded one while the value fits it, else the one its size implies. */
+/** The Java type that a value is sent as: the recorded type if the value fits it, or else the type that it implies. */
 export function javaTypeOf(value: BodyValue, recorded?: WireType): JavaType | undefined {
   if (recorded !== undefined && getOwn(FITS, recorded)?.(value)) return recorded as JavaType;
   if (typeof value === 'bigint') return 'long';
   if (typeof value !== 'number') return undefined;
   if (!Number.isSafeInteger(value) || Object.is(value, -0)) return 'double';
-  return isWhole(value, 32) ? 'int' : 'long';
+  return isSignedInteger(value, 32) ? 'int' : 'long';
 }
 
-/** A long as users see it. */
+/** Converts a Java long to a number if that is exact, and otherwise leaves it a bigint. */
 export const narrowLong = (value: bigint): number | bigint =>
   Number.isSafeInteger(Number(value)) ? Number(value) : value;
 
-/** Collects the wire types that a set of values does not imply. */
+/** Collects the wire types that cannot be inferred from the values themselves. */
 export class WireTypeRecorder {
   table: Record<string, WireType> | undefined;
 
   record(key: string, value: BodyValue, type: WireType | undefined): void {
-    if (type !== undefined && type !== javaTypeOf(value)) setOwn((this.table ??= {}), key, type);
+    if (type === undefined || type === javaTypeOf(value)) return;
+    this.table ??= {};
+    setOwn(this.table, key, type);
   }
 
   /** Checks a value that a user gave, records its type and returns it as a receiver will see it. */
-  admit(place: 'property' | 'entry', key: string, input: unknown, known?: WireType): BodyValue {
+  normalize(place: 'property' | 'entry', key: string, input: unknown, known?: WireType): BodyValue {
     const given = input instanceof TypedValue ? input.value : input;
     const type = input instanceof TypedValue ? input.type : known;
     const problem = problemWith(given, type, place);

@@ -1,6 +1,6 @@
 /**
- * The capabilities that only jmskit's own tools ask about. They stand apart from the public `Capabilities`, whose keys
- * a released transport may have listed in full. A trait that is left out does not apply.
+ * The capabilities that only jmskit's own tools ask about. They are separate from the public `Capabilities`, because a
+ * released transport may have listed every key of that type. A trait that is left out does not apply.
  */
 export interface BrokerTraits {
   /** The management interface that `jmskit/admin` can use on this broker. */

@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { BINARY_TYPE, JSON_TYPE, TEXT_TYPE, charsetOf, isTextualType } from '../message/media-type.js';
 import type { Message, MessageBody } from '../message/message.js';
 import { WireTypeRecorder, javaTypeOf, type BodyValue, type WireTypeTable } from '../message/values.js';
+import { logIgnored } from '../support/debug.js';
 import { getOwn, isRecord, setOwn } from '../support/objects.js';
 import type { Envelope } from './envelope.js';
 import { fromText, textTypeOf, toText } from './text-values.js';
@@ -18,7 +19,10 @@ export const kindImpliedBy = (contentType: string | undefined): Kind =>
     ? 'text'
     : 'bytes';
 
-/** For protocols that carry only bytes with a content type. A map becomes a JSON object, and a stream an array. */
+/**
+ * Encodes a body for a protocol that carries only bytes with a content type. A map becomes a JSON object, and a stream
+ * becomes a JSON array.
+ */
 export function toByteBody(
   message: Message,
 ): { bytes: Buffer; contentType: string } & Pick<Envelope, 'kind' | 'unlabelled' | 'entryTypes'> {
@@ -51,7 +55,7 @@ export function bytesOf({ value }: Extract<MessageBody, { kind: 'text' | 'bytes'
     : Buffer.from(value ?? '');
 }
 
-/** Bytes that are not of the kind stay bytes. */
+/** The reverse of `toByteBody()`. Bytes that cannot be decoded as the given kind of body become a bytes body. */
 export function fromByteBody(
   bytes: Buffer,
   kind: Kind,
@@ -59,15 +63,16 @@ export function fromByteBody(
 ): { body: MessageBody; types?: WireTypeTable | undefined } {
   if (kind === 'empty' && bytes.length === 0) return { body: Object.freeze({ kind, value: undefined }) };
   if (kind === 'text' && isUtf8(bytes)) return { body: Object.freeze({ kind, value: bytes.toString() }) };
-  const collection = (kind === 'map' || kind === 'stream') && isUtf8(bytes) && collectionIn(bytes, kind, entryTypes);
+  const collection = (kind === 'map' || kind === 'stream') && isUtf8(bytes) && parseCollection(bytes, kind, entryTypes);
   return collection || { body: Object.freeze({ kind: 'bytes', value: new Uint8Array(bytes) }) };
 }
 
-function collectionIn(bytes: Buffer, kind: 'map' | 'stream', entryTypes: Envelope['entryTypes']) {
+function parseCollection(bytes: Buffer, kind: 'map' | 'stream', entryTypes: Envelope['entryTypes']) {
   let json: unknown;
   try {
     json = JSON.parse(bytes.toString());
-  } catch {
+  } catch (error) {
+    logIgnored(`parsing a ${kind} body`, error);
     return undefined;
   }
   if (!(kind === 'map' ? isRecord(json) : Array.isArray(json))) return undefined;

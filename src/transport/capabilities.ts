@@ -2,7 +2,7 @@ import { UnsupportedFeatureError } from '../support/errors.js';
 
 const SHARE_A_QUEUE = 'Let the consumers share a queue, such as that of a virtual topic on ActiveMQ Classic.';
 
-/** Each feature that a broker may lack: its name in an error, and what to do without it. */
+/** The features that a broker may lack, each with its name in error texts and the alternative to suggest. */
 const FEATURES = {
   browsing: ['browsing', 'Receive the messages instead.'],
   deliveryDelay: ['delivery delay', 'Send the message when it is due.'],
@@ -42,10 +42,13 @@ function allExcept(support: Support, exceptions: Partial<Capabilities>): Capabil
   return Object.freeze({ ...all, ...exceptions });
 }
 
-/** For our own transports, which change together with the list of features. */
+/**
+ * Capabilities in which every other feature is native. Only jmskit's own transports may use this, because they are
+ * updated together with the list of features.
+ */
 export const nativeExcept = (exceptions: Partial<Capabilities>): Capabilities => allExcept('native', exceptions);
 
-/** Capabilities with only the features given. One that a later version of jmskit adds is then refused too. */
+/** Capabilities with only the given features. A feature that a later version of jmskit adds is then refused too. */
 export const refusedExcept = (supported: Partial<Capabilities>): Capabilities => allExcept('refused', supported);
 
 export interface BrokerProfile {

@@ -1,6 +1,7 @@
 import { isDestination } from '../message/destination.js';
 import { HEADER_RULES } from '../message/headers.js';
 import type { LogPosition, Message, MessageBody } from '../message/message.js';
+import { logIgnored } from '../support/debug.js';
 import { getOwn, isRecord } from '../support/objects.js';
 import { is, type Rule } from '../support/options.js';
 
@@ -19,44 +20,45 @@ type Headers = Omit<
   | 'deliveryCount'
   | keyof LogPosition
 >;
-type Texts = Readonly<Record<string, string>>;
+type StringTable = Readonly<Record<string, string>>;
 
 /**
- * What a protocol has no field for, as JSON in one property. Other clients see ordinary values beside it.
- * It waits in queues, so it is a stored format: add fields, but never rename one or change its meaning.
+ * The parts of a message for which a protocol has no field, as JSON in one property. Other clients see ordinary values
+ * beside that property. Envelopes wait in queues, so this is a stored format: add fields, but never rename one or
+ * change its meaning.
  */
 export interface Envelope {
   readonly headers?: Headers;
-  /** Set where a receiver would otherwise take the body for another kind. */
+  /** The kind of the body. It is set only if a receiver would otherwise infer another kind. */
   readonly kind?: MessageBody['kind'];
   /** The message has no content type, whatever the protocol put in its place. */
   readonly unlabelled?: boolean;
-  /** The types of the properties that travel as text and are no strings. */
-  readonly types?: Texts;
+  /** The types of the properties that travel as text but are not strings. */
+  readonly types?: StringTable;
   /** The properties that the protocol cannot carry, as text. */
-  readonly properties?: Texts;
-  /** The types of the values in a map or stream body, where JSON does not tell. */
-  readonly entryTypes?: Texts;
-  /** The connection that published it to a topic, for noLocal. */
+  readonly properties?: StringTable;
+  /** The types of those values in a map or stream body whose type JSON does not preserve. */
+  readonly entryTypes?: StringTable;
+  /** Identifies the connection that published the message to a topic, for noLocal. */
   readonly origin?: string;
 }
 
-const texts = is.rule('texts', (value) => isRecord(value) && Object.values(value).every(is.string.test));
+const stringTableRule = is.rule('texts', (value) => isRecord(value) && Object.values(value).every(is.string.test));
 
 const RULES = {
   headers: is.record,
   kind: is.oneOf('text', 'bytes', 'map', 'stream', 'empty'),
   unlabelled: is.boolean,
-  types: texts,
-  properties: texts,
-  entryTypes: texts,
+  types: stringTableRule,
+  properties: stringTableRule,
+  entryTypes: stringTableRule,
   origin: is.string,
 };
 
 const { properties: notAHeader, ...headerRules } = HEADER_RULES;
 const isAddress = (value: unknown) =>
   isDestination(value) && Object.keys(value).every((key) => ['kind', 'name', 'temporary'].includes(key));
-const SEALED_HEADER_RULES = { ...headerRules, contentType: is.string, replyTo: is.rule('an address', isAddress) };
+const ENVELOPE_HEADER_RULES = { ...headerRules, contentType: is.string, replyTo: is.rule('an address', isAddress) };
 
 function keepValid(source: Readonly<Record<string, unknown>>, rules: Readonly<Record<string, Rule>>) {
   const valid: Record<string, unknown> = {};
@@ -64,7 +66,10 @@ function keepValid(source: Readonly<Record<string, unknown>>, rules: Readonly<Re
   return valid;
 }
 
-/** Most envelopes on RabbitMQ hold only this, which takes a fraction of the time to write and read without JSON. */
+/**
+ * Most envelopes on RabbitMQ hold only a timestamp. Writing and reading that form without `JSON` takes a fraction of
+ * the time.
+ */
 const TIMESTAMP_ALONE = /^\{"headers":\{"timestamp":([1-9]\d{0,14})\}\}$/;
 
 function holdsOnly(source: object, key: string): boolean {
@@ -79,7 +84,10 @@ export function encodeEnvelope(envelope: Envelope): string {
     : JSON.stringify(envelope);
 }
 
-/** Anyone can write the property, so a part that makes no sense is left out. Undefined if it is no envelope at all. */
+/**
+ * Any client can write the envelope property, so invalid fields are dropped. Returns undefined if the value is not an
+ * envelope at all.
+ */
 export function decodeEnvelope(text: unknown): Envelope | undefined {
   if (typeof text !== 'string') return undefined;
   const timestamp = TIMESTAMP_ALONE.exec(text)?.[1];
@@ -87,11 +95,12 @@ export function decodeEnvelope(text: unknown): Envelope | undefined {
   let parsed: unknown;
   try {
     parsed = JSON.parse(text);
-  } catch {
+  } catch (error) {
+    logIgnored('parsing an envelope', error);
     return undefined;
   }
   if (!isRecord(parsed)) return undefined;
   const envelope = keepValid(parsed, RULES);
-  envelope.headers = keepValid(isRecord(parsed.headers) ? parsed.headers : {}, SEALED_HEADER_RULES);
+  envelope.headers = keepValid(isRecord(parsed.headers) ? parsed.headers : {}, ENVELOPE_HEADER_RULES);
   return envelope;
 }

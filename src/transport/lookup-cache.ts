@@ -1,28 +1,38 @@
+import { logIgnored } from '../support/debug.js';
+
 const MAX_SIZE = 10_000;
 
-/** What has been asked of a broker, so that it is asked once. A failure is forgotten, and so is everything when it is full. */
+/**
+ * Caches the results of look-ups on a broker, so that each is made once. A failed look-up is not cached, and a full
+ * cache is cleared.
+ */
 export class LookupCache<T> {
-  readonly #known = new Map<string, { readonly result: Promise<T>; isSettled: boolean }>();
+  readonly #entries = new Map<string, { readonly result: Promise<T>; isSettled: boolean }>();
 
-  once(key: string, ask: () => Promise<T>): Promise<T> {
-    const known = this.#known.get(key);
-    if (known !== undefined) return known.result;
-    if (this.#known.size >= MAX_SIZE) this.#known.clear();
-    const entry = { result: ask(), isSettled: false };
-    this.#known.set(key, entry);
+  once(key: string, lookUp: () => Promise<T>): Promise<T> {
+    const cached = this.#entries.get(key);
+    if (cached !== undefined) return cached.result;
+    if (this.#entries.size >= MAX_SIZE) this.#entries.clear();
+    const entry = { result: lookUp(), isSettled: false };
+    this.#entries.set(key, entry);
     entry.result.then(
-      () => (entry.isSettled = true),
-      () => this.forget(key),
+      () => {
+        entry.isSettled = true;
+      },
+      (error: unknown) => {
+        logIgnored('caching a look-up', error);
+        this.forget(key);
+      },
     );
     return entry.result;
   }
 
-  /** Whether the answer is there, without a wait. */
+  /** Whether the look-up has already succeeded, so that its result needs no wait. */
   has(key: string): boolean {
-    return this.#known.get(key)?.isSettled === true;
+    return this.#entries.get(key)?.isSettled === true;
   }
 
   forget(key: string): void {
-    this.#known.delete(key);
+    this.#entries.delete(key);
   }
 }

@@ -1,24 +1,24 @@
 import type { Destination } from '../message/destination.js';
 import type { Message, ReceivedMessage } from '../message/message.js';
 
-/** A queue and its counters. One that the broker does not keep is absent. */
+/** A queue and its counters. A counter that the broker does not keep is absent. */
 export interface QueueInfo {
   readonly name: string;
-  /** Waiting, or delivered and not yet acknowledged. */
+  /** The messages that are waiting, or delivered and not yet acknowledged. */
   readonly messages: number;
   readonly consumers: number;
-  /** This and the next three count from the start of the broker. */
+  /** This counter and the next three count from the start of the broker. */
   readonly enqueued?: number;
   readonly acknowledged?: number;
   readonly expired?: number;
-  /** By the broker, not by a listener. */
+  /** The messages that the broker has dead-lettered. A listener's dead letters are not counted. */
   readonly deadLettered?: number;
   readonly paused?: boolean;
 }
 
 /** A subscription to a topic, and its counters. */
 export interface SubscriptionInfo {
-  /** The broker's own name for it, which holds the client id and the subscription's name where it has those. */
+  /** The broker's own name for the subscription. It contains the client id and the subscription's name, if any. */
   readonly id: string;
   readonly durable: boolean;
   readonly messages: number;
@@ -44,12 +44,15 @@ export interface BrokerNotification {
   readonly details: Readonly<Record<string, unknown>>;
 }
 
-/** Where a broker publishes its notifications, or the way to fetch those that have gathered. */
+/** The destination to which a broker publishes its notifications, or functions that poll for them. */
 export type NotificationSource =
   | { readonly destination: Destination; read(message: ReceivedMessage): BrokerNotification }
   | { fetch(): Promise<BrokerNotification[]>; release(): Promise<void> };
 
-/** A request to the broker's management API, with a path below its URL and JSON both ways. A 404 is `NOT_FOUND`. */
+/**
+ * Sends a request to the broker's management API. `path` is relative to the API's URL, and the body and the response
+ * are JSON. A 404 response fails with `NOT_FOUND`.
+ */
 export type ManagementHttp = (
   method: 'GET' | 'POST' | 'PUT' | 'DELETE',
   path: string,
@@ -59,8 +62,9 @@ export type ManagementHttp = (
 type Selector = string | undefined;
 
 /**
- * What `jmskit/admin` asks of a broker. Names and selectors have been checked. A queue or subscription that does not
- * exist is `NOT_FOUND`, creating one that does is no error, and a number is how many messages were affected.
+ * The operations that `jmskit/admin` needs from a broker. Names and selectors have already been validated. An operation
+ * on a queue or subscription that does not exist fails with `NOT_FOUND`, and creating one that exists is no error. A
+ * numeric result is the number of messages affected.
  */
 export interface Management {
   listQueues(): Promise<QueueInfo[]>;

@@ -2,20 +2,25 @@ import { describeDestination, type Destination } from '../message/destination.js
 import { JmsError, invalidArgument } from '../support/errors.js';
 import { quote } from '../support/text.js';
 
-/** Lists of destinations, options, and wildcards. */
+/** What ActiveMQ Classic interprets in a name: lists of destinations, options and wildcards. */
 export const CLASSIC_NAME_SYNTAX = /[,?]|(?<=^|\.)[*>](?=\.|$)/;
 
-/** Fully qualified queue names, options, and wildcards. */
+/** What Artemis interprets in a name: fully qualified queue names, options and wildcards. */
 export const ARTEMIS_NAME_SYNTAX = /::|\?|(?<=^|\.)[*#](?=\.|$)/;
 
-/** Wildcards. */
+/** What HornetQ interprets in a name: wildcards. */
 export const HORNETQ_NAME_SYNTAX = /(?<=^|\.)[*#](?=\.|$)/;
 
-/** ActiveMQ Classic has one for each destination and kind of event, so only a wildcard reaches them all. */
+/**
+ * ActiveMQ Classic has an advisory topic for each destination and kind of event, so only a wildcard covers them all.
+ */
 export const isAdvisoryTopic = ({ kind, name }: Destination): boolean =>
   kind === 'topic' && /^ActiveMQ\.Advisory\.[^,?]+$/.test(name);
 
-/** From what Artemis notes on a message that it moves. A subscription's queue is not named after its address. */
+/**
+ * Derives the original destination from the annotations that Artemis adds to a message that it moves. A queue that is
+ * not named after its address belongs to a subscription, unless its routing type is anycast (1).
+ */
 export function originOnArtemis(address: unknown, queue: unknown, routingType: unknown): Destination | undefined {
   if (typeof address !== 'string') return undefined;
   const isQueue = queue === undefined || queue === address || routingType === 1 || routingType === '1';
@@ -30,7 +35,7 @@ export function refuseSyntax(destination: Destination, syntax: RegExp, broker: s
   throw invalidArgument(`${problem} Choose another name.`);
 }
 
-/** How the filters of Artemis (`AMQ`) and HornetQ (`HQ`) spell the JMS headers. */
+/** The names and values that the filters of Artemis (`AMQ`) and HornetQ (`HQ`) use for the JMS headers. */
 export const coreSelectorDialect = (prefix: 'AMQ' | 'HQ') => ({
   identifiers: {
     JMSDeliveryMode: `${prefix}Durable`,
@@ -43,18 +48,18 @@ export const coreSelectorDialect = (prefix: 'AMQ' | 'HQ') => ({
   deliveryModes: { "'PERSISTENT'": "'DURABLE'", "'NON_PERSISTENT'": "'NON_DURABLE'" },
 });
 
-/** The named subscriptions that have a consumer on one connection, for brokers that do not keep count. */
+/** Tracks the named subscriptions that have a consumer on one connection, for brokers that do not enforce this. */
 export class SubscriptionTracker {
   readonly #inUse = new Set<{ readonly name: string; readonly shared: boolean }>();
 
-  /** Returns the way to give the name up. */
+  /** Returns a function that releases the name. */
   register({ name, shared }: { readonly name: string; readonly shared: boolean }): () => void {
     if ([...this.#inUse].some((other) => other.name === name && !(shared && other.shared))) {
       const problem = `The subscription ${quote(name)} has a consumer.`;
       throw new JmsError('IN_USE', `${problem} Close that first, or use another name.`);
     }
-    const register = { name, shared };
-    this.#inUse.add(register);
-    return () => void this.#inUse.delete(register);
+    const entry = { name, shared };
+    this.#inUse.add(entry);
+    return () => void this.#inUse.delete(entry);
   }
 }

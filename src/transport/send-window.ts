@@ -2,7 +2,10 @@ import type { Deadline } from '../support/deadline.js';
 import { SendError, toJmsError } from '../support/errors.js';
 import { Semaphore } from '../support/semaphore.js';
 
-/** Limits the unconfirmed sends. Further sends wait in order, and one whose deadline passes there has surely failed. */
+/**
+ * Limits the number of unconfirmed sends. Further sends wait in order. A send whose deadline passes while it waits has
+ * surely failed, because nothing was written.
+ */
 export class SendWindow {
   readonly #permits: Semaphore;
 
@@ -10,7 +13,10 @@ export class SendWindow {
     this.#permits = new Semaphore(limit);
   }
 
-  /** `write` counts against the limit until it settles, even past the deadline. Both fail with a `SendError`. */
+  /**
+   * `write` counts against the limit until it settles, even past the deadline. Both `write` and this method fail with a
+   * `SendError`.
+   */
   send(deadline: Deadline, write: () => Promise<void>): Promise<void> {
     return new Promise((resolve, reject) => {
       let outcome: SendError['outcome'] = 'failed';
@@ -45,7 +51,7 @@ export class SendWindow {
   }
 }
 
-/** Waits for something that a send needs before anything is written, so that a failure is a sure one. */
+/** Waits for a step that precedes a send. Nothing has been written yet, so a failure has the outcome `failed`. */
 export async function beforeSending<T>(deadline: Deadline, step: Promise<T>): Promise<T> {
   try {
     return await deadline.race(step);

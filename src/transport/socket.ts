@@ -14,7 +14,7 @@ export interface Endpoint {
 export const describeEndpoint = ({ host, port }: Endpoint): string =>
   `${net.isIPv6(host) ? `[${host}]` : host}:${port}`;
 
-/** For a server that accepted the connection and then dropped it without a word. */
+/** The advice for a server that accepted the connection and then closed it without sending anything. */
 export const silenceAdvice = ({ secure }: Endpoint, protocol: string, secureScheme: string): string =>
   `Check that the port speaks ${protocol} (61616 is often OpenWire), and whether it needs ${secure ? 'a client certificate (tls.cert and tls.key) or a URL without TLS' : secureScheme}.`;
 
@@ -34,7 +34,7 @@ export async function openSocket(endpoint: Endpoint, login: LoginOptions, deadli
   }
 }
 
-/** What is written within one tick then leaves in one write. */
+/** Corks the socket, so that everything that is written within this tick leaves in one write. */
 export function corkForTick(socket: net.Socket): void {
   if (socket.writableCorked > 0) return;
   socket.cork();
@@ -42,8 +42,8 @@ export function corkForTick(socket: net.Socket): void {
 }
 
 /**
- * Calls `onSilence` when so many checks in a row have found nothing new. It counts checks rather than time, so that a busy
- * process first reads what has come. Returns the way to stop.
+ * Calls `onSilence` when `checks` consecutive checks have found no new bytes. Checks are counted instead of time, so
+ * that a busy process first reads what has arrived. Returns a function that stops the watch.
  */
 export function watchForSilence(
   socket: net.Socket,
@@ -70,7 +70,7 @@ function createSocket(endpoint: Endpoint, login: LoginOptions): net.Socket {
   }
 }
 
-/** For `net.connect` or `tls.connect`, where a driver calls that itself. */
+/** The options for `net.connect` or `tls.connect`, which also suit a driver that opens the socket itself. */
 export function socketOptions({ host, port, secure }: Endpoint, login: LoginOptions) {
   if (!secure && login.tls !== undefined) {
     const advice = 'Use a +ssl or https URL.';
@@ -86,13 +86,18 @@ export function socketOptions({ host, port, secure }: Endpoint, login: LoginOpti
   }
 }
 
-/** The cause stays behind, because Node.js quotes a bad value in it, and that may be a key. */
+/**
+ * The original error is not attached as the cause, because Node.js quotes the bad value, which may be a private key.
+ */
 function refusedSocketOptions(error: unknown): JmsError {
   const code = (error as NodeJS.ErrnoException).code ?? 'no code';
   return invalidArgument(`Node.js refused the option 'tls' or 'localAddress' (${code}).`);
 }
 
-/** What the first bytes from a server say about a wrong port. `secureScheme` is the URL to suggest for TLS. */
+/**
+ * Recognizes another protocol in the first bytes from a server, and returns advice on the wrong port. `secureScheme` is
+ * the URL scheme to suggest for TLS.
+ */
 export function otherProtocolIn(greeting: string, secureScheme: string): string | undefined {
   if (greeting.slice(0, 16).includes('ActiveMQ')) {
     return "That port speaks OpenWire. Use the port of the broker's AMQP (usually 5672) or STOMP (61613) connector.";
@@ -115,7 +120,7 @@ function adviceOn(code: string, { secure }: Endpoint): string {
 
 export function connectFailure(endpoint: Endpoint, cause: NodeJS.ErrnoException): JmsError {
   const advice = adviceOn(cause.code ?? '', endpoint);
-  // OpenSSL wraps its reason in an address, a source file and a line.
+  // OpenSSL surrounds its reason with a memory address, a source file and a line number, which help no user.
   const reason = /:SSL routines:[^:]*:([^:]+):/.exec(reasonOf(cause))?.[1] ?? reasonOf(cause).trim();
   const problem = `Could not connect to ${describeEndpoint(endpoint)}: ${reason}.`;
   return new JmsError('CONNECTION_FAILED', `${problem} ${advice}`, { cause });

@@ -1,5 +1,5 @@
 import { replaceConditions, type Comparison, type Condition } from '../message/selector/conditions.js';
-import { rewriteSelector, type SelectorSpelling } from '../message/selector/rewrite.js';
+import { rewriteSelector, type SelectorDialect } from '../message/selector/rewrite.js';
 import { selectorLiteral, type Token } from '../message/selector/tokens.js';
 import { narrowLong } from '../message/values.js';
 import { UnsupportedFeatureError } from '../support/errors.js';
@@ -7,32 +7,35 @@ import { quote } from '../support/text.js';
 import { MESSAGE_ID_PROPERTY } from './envelope.js';
 import { toText } from './text-values.js';
 
-/** A property of the stored message that may hold the value of a name. */
+/** A property of the stored message that may hold the value of a selector's identifier. */
 export interface SelectorField {
   readonly name: string;
-  /** Set where it always holds text, and says how that is written. `special` are the characters of a LIKE pattern, which have to stay. */
+  /**
+   * Encodes a string as the field stores it. This is set only for a field that always holds text. `special` lists the
+   * wildcard and escape characters of a LIKE pattern, which must not be encoded.
+   */
   readonly encode?: (text: string, special?: string) => string;
 }
 
-export interface TextSelectorDialect extends SelectorSpelling {
+export interface TextSelectorDialect extends SelectorDialect {
   readonly broker: string;
   /** Whether the broker reads a string as a number or boolean when it is compared with one. */
   readonly convertsStrings: boolean;
-  /** Where a property or a textual header may be. The first that is set counts. */
+  /** The fields that may hold a property or a textual header. The first field that is set on a message is used. */
   fieldsOf(name: string): readonly SelectorField[];
 }
 
-/** The broker holds these itself, with their types. */
+/** The broker stores these headers natively, with their types. */
 const TYPED_HEADERS = ['JMSPriority', 'JMSTimestamp', 'JMSExpiration', 'JMSDeliveryMode', 'JMSXDeliveryCount'];
 
 const textOf = (tokens: readonly Token[]) => tokens.map(({ text }) => text).join(' ');
 
 /**
- * Spells a selector for a broker that holds our properties as text and a Java sender's with their types.
- * It refuses a condition that would silently miss the text.
+ * Translates a selector for a broker that stores jmskit's properties as text, and those of a Java sender with their
+ * types. A condition that would silently fail to match the text is refused.
  */
 export function selectorOverText(selector: string, dialect: TextSelectorDialect): string {
-  const spelled = replaceConditions(selector, (condition) => {
+  const translated = replaceConditions(selector, (condition) => {
     const names = condition.tokens.filter(({ kind }) => kind === 'identifier');
     if (names.every(({ text }) => TYPED_HEADERS.includes(text))) return textOf(condition.tokens);
     if (condition.form === 'other') {
@@ -46,7 +49,7 @@ export function selectorOverText(selector: string, dialect: TextSelectorDialect)
         test: `((${name} IS NOT NULL AND ${test}) OR (${name} IS NULL AND ${otherwise.test}))`,
       })).test;
   });
-  return rewriteSelector(spelled, dialect);
+  return rewriteSelector(translated, dialect);
 }
 
 function testOf(condition: Condition, field: SelectorField, dialect: TextSelectorDialect): string {
@@ -63,8 +66,8 @@ function testOf(condition: Condition, field: SelectorField, dialect: TextSelecto
 }
 
 /**
- * HornetQ gives up on a message where a string meets a value of another type, unless a number is on the left. For
- * booleans no order helps, so the test goes by whether the message is ours.
+ * HornetQ abandons the whole selector when it compares a string with a value of another type, unless a number is the
+ * left operand. No operand order helps for booleans, so their test depends on whether jmskit sent the message.
  */
 function equalityTest({ name, encode }: SelectorField, comparison: Comparison): string {
   const asText = `${name} = ${selectorLiteral(toText(comparison.value))}`;
@@ -87,7 +90,7 @@ function textualTest(tokens: readonly Token[], { name, encode = (text) => text }
 
 const exactLiteral = ({ value }: Comparison) => (typeof value === 'number' ? `${value}d` : String(value));
 
-/** The broker parses the text as the literal's type, and an int would miss '2.5'. */
+/** The broker parses the text as the literal's type, so an integer literal would not match the text '2.5'. */
 const convertingLiteral = ({ operator, value }: Comparison) =>
   exactLiteral({ operator, value: typeof value === 'bigint' ? narrowLong(value) : value });
 

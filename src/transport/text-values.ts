@@ -11,31 +11,33 @@ import {
 import { getOwn, setOwn } from '../support/objects.js';
 import type { Envelope } from './envelope.js';
 
-/** A value in the form that Java's `valueOf` methods read. */
+/** Formats a value as the text that Java's `valueOf` methods read. */
 export function toText(value: BodyValue): string {
   if (value instanceof Uint8Array) return Buffer.from(value).toString('base64');
   return Object.is(value, -0) ? '-0.0' : String(value);
 }
 
-/** What `fromText` needs to get the value back. Undefined for a string. */
+/** The type name that `fromText` needs to restore the value. A string needs none. */
 export function textTypeOf(value: BodyValue, recorded: WireType | undefined): string | undefined {
   if (value === null) return 'null';
   if (value instanceof Uint8Array) return 'bytes';
   return typeof value === 'boolean' ? 'boolean' : javaTypeOf(value, recorded);
 }
 
-/** Text that is not of its type stays text: another program may have changed it and left the type behind. */
+/**
+ * Text that does not parse as its type stays text, because another program may have changed the value but not the type.
+ */
 export function fromText(text: string, type: string | undefined): { value: BodyValue; type?: JavaType } {
   if (type === undefined) return { value: text };
   if (type === 'null' && text === 'null') return { value: null };
   if (type === 'bytes') return { value: new Uint8Array(Buffer.from(text, 'base64')) };
   if (type === 'boolean' && (text === 'true' || text === 'false')) return { value: text === 'true' };
-  const value = type === 'char' ? text : numberIn(text, type);
+  const value = type === 'char' ? text : parseNumber(text, type);
   const fits = value !== undefined && javaTypeOf(value, type as JavaType) === type;
   return fits ? { value, type } : { value: text };
 }
 
-function numberIn(text: string, type: string): number | bigint | undefined {
+function parseNumber(text: string, type: string): number | bigint | undefined {
   if (type === 'float' || type === 'double') {
     if (!/^(?:-?(?:\d+(?:\.\d+)?(?:e[+-]?\d+)?|Infinity)|NaN)$/i.test(text)) return undefined;
     return type === 'float' ? Math.fround(Number(text)) : Number(text);
@@ -51,15 +53,21 @@ export function flattenProperties(
 ): { plain: [name: string, text: string][] } & Pick<Envelope, 'types' | 'properties'> {
   const plain: [string, string][] = [];
   let types: Record<string, string> | undefined;
-  let sealed: Record<string, string> | undefined;
+  let enveloped: Record<string, string> | undefined;
   for (const [name, value] of Object.entries(properties)) {
     const text = toText(value);
     const type = textTypeOf(value, getOwn(wireTypes?.properties, name));
-    if (type !== undefined) setOwn((types ??= {}), name, type);
+    if (type !== undefined) {
+      types ??= {};
+      setOwn(types, name, type);
+    }
     if (value !== null && canCarry(name, text)) plain.push([name, text]);
-    else setOwn((sealed ??= {}), name, text);
+    else {
+      enveloped ??= {};
+      setOwn(enveloped, name, text);
+    }
   }
-  return { plain, types, properties: sealed };
+  return { plain, types, properties: enveloped };
 }
 
 /** The reverse of `flattenProperties`. */
@@ -78,6 +86,9 @@ export function restoreProperties(plain: Iterable<readonly [string, string]>, en
   return { properties: Object.freeze(properties), types: types.table };
 }
 
-/** The envelope's copy where ActiveMQ Classic has garbled a header, which another program may otherwise have changed on purpose. */
+/**
+ * Returns the envelope's copy if ActiveMQ Classic has garbled a header. Otherwise the header wins, because another
+ * program may have changed it on purpose.
+ */
 export const ungarbled = (text: string, copy: string | undefined): string =>
   copy !== undefined && text.includes('\ufffd') ? copy : text;

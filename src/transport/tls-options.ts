@@ -1,6 +1,6 @@
 type Pem = string | Uint8Array;
 
-/** Passed to `tls.connect` of Node.js, whose other options work too. */
+/** The options for `tls.connect` of Node.js. Its other options work too. */
 export interface TlsOptions {
   /** The authorities to trust, in place of the system's. */
   readonly ca?: Pem | readonly Pem[];
@@ -10,11 +10,11 @@ export interface TlsOptions {
   readonly key?: Pem;
   /** A PKCS #12 file, in place of `cert` and `key`. */
   readonly pfx?: Uint8Array;
-  /** Of `key` or `pfx`. */
+  /** The passphrase of `key` or `pfx`. */
   readonly passphrase?: string;
   /** The name to expect in the server's certificate. Default: the host. */
   readonly servername?: string;
-  /** Default true. */
+  /** Whether to refuse a server whose certificate cannot be verified. Default true. */
   readonly rejectUnauthorized?: boolean;
   readonly [option: string]: unknown;
 }

@@ -5,7 +5,7 @@ import { Parser } from './parser.js';
 const textRule = is.rule('a string', (value) => typeof value === 'string');
 
 /**
- * Compiles a JMS message selector into a test. An empty selector matches every message.
+ * Compiles a JMS message selector into a predicate. An empty selector matches every message.
  * @throws InvalidSelectorError with the position of the mistake.
  */
 export function compileSelector(text: string): (message: Message) => boolean {
@@ -14,7 +14,7 @@ export function compileSelector(text: string): (message: Message) => boolean {
   return (message) => evaluate(message) === true;
 }
 
-/** Refuses a bad selector before any broker sees it, and turns a blank one into none. */
+/** Refuses an invalid selector before any broker sees it, and returns undefined for a blank one. */
 export function checkedSelector(text: string | undefined): string | undefined {
   if (text === undefined) return undefined;
   compileSelector(text);

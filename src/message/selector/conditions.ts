@@ -1,60 +1,63 @@
 import { Float } from './numeric.js';
 import { tokenize, type Token } from './tokens.js';
 
-/** A name compared with a number or a boolean. A name alone is compared with TRUE. */
+/** The comparison of an identifier with a number or a boolean. An identifier on its own is compared with TRUE. */
 export interface Comparison {
   readonly operator: string;
   readonly value: number | bigint | boolean;
 }
 
-/** One of the parts that AND, OR and NOT join. */
+/** An operand of AND, OR or NOT that contains none of these logical operators itself. */
 export type Condition = { readonly tokens: readonly Token[] } & (
   | { readonly form: 'comparison'; readonly name: string; readonly allOf: Comparison[]; readonly negated: boolean }
-  /** A name with IN, LIKE or IS NULL, or compared with a string. */
+  /** An identifier that is tested with IN, LIKE or IS NULL, or compared with a string. */
   | { readonly form: 'textual'; readonly name: string }
   | { readonly form: 'other' }
 );
 
 const MIRRORED: Readonly<Record<string, string>> = { '<': '>', '<=': '>=', '>': '<', '>=': '<=' };
 
-/** Replaces each condition of a valid selector, and keeps what joins them. */
+/** Replaces each condition of a valid selector, and keeps the logical operators and parentheses around them. */
 export function replaceConditions(selector: string, replace: (condition: Condition) => string): string {
   const words: string[] = [];
-  let run: Token[] = [];
+  let pending: Token[] = [];
   const tokens = tokenize(selector);
   for (const [index, token] of tokens.entries()) {
-    if (!joins(token, run, tokens[index + 1])) {
-      run.push(token);
+    if (!endsCondition(token, pending, tokens[index + 1])) {
+      pending.push(token);
       continue;
     }
-    const { before, inner, after } = withoutGrouping(run);
+    const { before, inner, after } = withoutGrouping(pending);
     words.push('('.repeat(before), inner.length > 0 ? replace(classify(inner)) : '', ')'.repeat(after), token.text);
-    run = [];
+    pending = [];
   }
   return words.filter(Boolean).join(' ');
 }
 
-function joins({ kind, text }: Token, run: readonly Token[], next: Token | undefined): boolean {
+function endsCondition({ kind, text }: Token, pending: readonly Token[], next: Token | undefined): boolean {
   if (text === 'NOT') return !['BETWEEN', 'IN', 'LIKE', 'NULL'].includes(next?.text ?? '');
-  if (text === 'AND') return run.findLast((token) => /^(?:BETWEEN|AND)$/.test(token.text))?.text !== 'BETWEEN';
+  if (text === 'AND') return pending.findLast((token) => /^(?:BETWEEN|AND)$/.test(token.text))?.text !== 'BETWEEN';
   return text === 'OR' || kind === 'end';
 }
 
-/** Takes off the parentheses that belong to the logic around a condition. */
-function withoutGrouping(run: readonly Token[]) {
+/** Strips the parentheses that belong to the logic around a condition, and counts them. */
+function withoutGrouping(pending: readonly Token[]) {
   const partners = new Map<number, number>();
   const open: number[] = [];
-  for (const [index, { text }] of run.entries()) {
+  for (const [index, { text }] of pending.entries()) {
     if (text === '(') open.push(index);
     const opener = text === ')' ? open.pop() : undefined;
     if (opener !== undefined) partners.set(opener, index).set(index, opener);
   }
   let start = 0;
-  let end = run.length;
-  while (run[start]?.text === '(' && !partners.has(start)) start++;
-  while (end > start && run[end - 1]?.text === ')' && !partners.has(end - 1)) end--;
-  while (start < end && partners.get(start) === end - 1) [start, end] = [start + 1, end - 1];
-  return { before: start, inner: run.slice(start, end), after: run.length - end };
+  let end = pending.length;
+  while (pending[start]?.text === '(' && !partners.has(start)) start++;
+  while (end > start && pending[end - 1]?.text === ')' && !partners.has(end - 1)) end--;
+  while (start < end && partners.get(start) === end - 1) {
+    start++;
+    end--;
+  }
+  return { before: start, inner: pending.slice(start, end), after: pending.length - end };
 }
 
 function classify(tokens: readonly Token[]): Condition {

@@ -2,10 +2,13 @@ import type { Message } from '../message.js';
 import type { Value } from './identifiers.js';
 import { calculate, compareNumbers, isNumeric, type ArithmeticOperator, type ComparisonOperator } from './numeric.js';
 
-/** The meaning of each operator, under three-valued logic. */
+/** Evaluates an expression for a message. The functions below build one for each operator, in three-valued logic. */
 export type Evaluator = (message: Message) => Value;
 
-/** AND is decided by a false operand and OR by a true one. Short of that, one unknown makes the whole unknown. */
+/**
+ * Evaluates AND, which a false operand decides, or OR, which a true operand decides. If no operand has the `deciding`
+ * value, an unknown operand makes the result unknown.
+ */
 export function junction(deciding: boolean, operands: readonly Evaluator[]): Evaluator {
   return (message) => {
     let result: boolean | null = !deciding;
@@ -37,7 +40,7 @@ export function comparison(operator: ComparisonOperator, left: Evaluator, right:
   };
 }
 
-/** A whole chain in one loop, so that its length does not cost stack. */
+/** Evaluates a chain of operations in one loop, so that a long chain cannot overflow the stack. */
 export function arithmetic(first: Evaluator, steps: readonly (readonly [ArithmeticOperator, Evaluator])[]): Evaluator {
   return (message) => {
     let result = first(message);

@@ -6,7 +6,7 @@ import { Float, type Numeric } from './numeric.js';
 /** What an expression evaluates to. Null is SQL's unknown. */
 export type Value = string | boolean | Numeric | null;
 
-/** What is known of an expression before there is a message. A property can be anything. */
+/** The type of an expression as far as it is known without a message. A property can have any type. */
 export type StaticType = 'string' | 'number' | 'boolean' | 'any';
 
 export interface Identifier {
@@ -14,34 +14,34 @@ export interface Identifier {
   readonly read: (message: Message) => Value;
 }
 
-const text = (read: (message: Message) => string | undefined): Identifier => ({
+const stringHeader = (read: (message: Message) => string | undefined): Identifier => ({
   type: 'string',
   read: (message) => read(message) ?? null,
 });
 
-const whole = (read: (message: Message) => number): Identifier => ({
+const integerHeader = (read: (message: Message) => number): Identifier => ({
   type: 'number',
   read: (message) => BigInt(read(message)),
 });
 
 const HEADERS: Readonly<Record<string, Identifier>> = {
-  JMSMessageID: text((message) => message.messageId),
-  JMSCorrelationID: text((message) => message.correlationId),
-  JMSType: text((message) => message.type),
-  JMSDeliveryMode: text((message) => (message.persistent === false ? 'NON_PERSISTENT' : 'PERSISTENT')),
-  JMSPriority: whole((message) => message.priority ?? DEFAULT_PRIORITY),
-  JMSTimestamp: whole((message) => message.timestamp ?? 0),
-  JMSExpiration: whole((message) => message.expiration ?? 0),
-  JMSXGroupID: text((message) => message.groupId),
-  JMSXGroupSeq: whole((message) => message.groupSequence ?? 0),
-  JMSXDeliveryCount: whole((message) => message.deliveryCount ?? 1),
+  JMSMessageID: stringHeader((message) => message.messageId),
+  JMSCorrelationID: stringHeader((message) => message.correlationId),
+  JMSType: stringHeader((message) => message.type),
+  JMSDeliveryMode: stringHeader((message) => (message.persistent === false ? 'NON_PERSISTENT' : 'PERSISTENT')),
+  JMSPriority: integerHeader((message) => message.priority ?? DEFAULT_PRIORITY),
+  JMSTimestamp: integerHeader((message) => message.timestamp ?? 0),
+  JMSExpiration: integerHeader((message) => message.expiration ?? 0),
+  JMSXGroupID: stringHeader((message) => message.groupId),
+  JMSXGroupSeq: integerHeader((message) => message.groupSequence ?? 0),
+  JMSXDeliveryCount: integerHeader((message) => message.deliveryCount ?? 1),
 };
 
-const HEADERS_OUT_OF_REACH = ['JMSDestination', 'JMSReplyTo', 'JMSRedelivered', 'JMSDeliveryTime'];
+const FORBIDDEN_HEADERS = ['JMSDestination', 'JMSReplyTo', 'JMSRedelivered', 'JMSDeliveryTime'];
 
-/** Returns undefined for a header that JMS keeps out of selectors. */
+/** Returns undefined for a header that JMS does not allow in selectors. */
 export function identifierNamed(name: string): Identifier | undefined {
-  if (HEADERS_OUT_OF_REACH.includes(name)) return undefined;
+  if (FORBIDDEN_HEADERS.includes(name)) return undefined;
   return getOwn(HEADERS, name) ?? { type: 'any', read: (message) => readProperty(message, name) };
 }
 

@@ -1,63 +1,69 @@
-/** The longest stretch of a pattern between two `%`. It bounds the work for each character of the value. */
-const MAX_RUN_LENGTH = 4096;
+/** The maximum length of a segment between two `%`. This limit bounds the work for each character of the value. */
+const MAX_SEGMENT_LENGTH = 4096;
 
-/** Code points to match in sequence. Null stands for `_`. */
-type Run = readonly (string | null)[];
+/** A part of a pattern without `%`, as the code points to match in sequence. Null stands for `_`. */
+type Segment = readonly (string | null)[];
 
 /**
  * Compiles a LIKE pattern. The matcher reads each character of the value once and never backtracks:
- * the earliest match of each run between two `%` is always as good as a later one.
+ * the earliest match of each segment between two `%` is always as good as a later one.
  */
 export function compileLike(
   pattern: string,
   escape: string | undefined,
   fail: (problem: string) => never,
 ): (value: string) => boolean {
-  const [first = [], ...middle] = splitIntoRuns(pattern, escape, fail);
+  const [first = [], ...middle] = splitIntoSegments(pattern, escape, fail);
   const last = middle.pop();
-  if (middle.some((run) => run.length > MAX_RUN_LENGTH)) {
-    fail(`a pattern may have at most ${MAX_RUN_LENGTH} characters between two %`);
+  if (middle.some((segment) => segment.length > MAX_SEGMENT_LENGTH)) {
+    fail(`a pattern may have at most ${MAX_SEGMENT_LENGTH} characters between two %`);
   }
-  const searches = middle.filter((run) => run.length > 0).map(compileSearch);
+  const searches = middle.filter((segment) => segment.length > 0).map(compileSearch);
   return (value) => {
     const characters = Array.from(value);
     if (last === undefined) return characters.length === first.length && matchesAt(first, characters, 0);
     const end = characters.length - last.length;
     if (end < first.length || !matchesAt(first, characters, 0) || !matchesAt(last, characters, end)) return false;
     let from = first.length;
-    return searches.every((search) => (from = search(characters, from, end)) !== -1);
+    for (const search of searches) {
+      from = search(characters, from, end);
+      if (from === -1) return false;
+    }
+    return true;
   };
 }
 
-function splitIntoRuns(pattern: string, escape: string | undefined, fail: (problem: string) => never): Run[] {
-  let run: (string | null)[] = [];
-  const runs = [run];
+function splitIntoSegments(pattern: string, escape: string | undefined, fail: (problem: string) => never): Segment[] {
+  let segment: (string | null)[] = [];
+  const segments = [segment];
   let escaped = false;
   for (const character of pattern) {
     if (escaped) {
-      run.push(character);
+      segment.push(character);
       escaped = false;
     } else if (character === escape) escaped = true;
-    else if (character === '%') runs.push((run = []));
-    else run.push(character === '_' ? null : character);
+    else if (character === '%') {
+      segment = [];
+      segments.push(segment);
+    } else segment.push(character === '_' ? null : character);
   }
   if (escaped) fail('the pattern ends with its escape character');
-  return runs;
+  return segments;
 }
 
-const matchesAt = (run: Run, characters: readonly string[], start: number): boolean =>
-  run.every((expected, offset) => expected === null || expected === characters[start + offset]);
+const matchesAt = (segment: Segment, characters: readonly string[], start: number): boolean =>
+  segment.every((expected, offset) => expected === null || expected === characters[start + offset]);
 
-/** Shift-and search: bit i of the state says that the first i + 1 places of the run match here. */
-function compileSearch(run: Run): (characters: readonly string[], from: number, end: number) => number {
-  const places = new Map<string | null, bigint>();
-  run.forEach((expected, index) => places.set(expected, (places.get(expected) ?? 0n) | (1n << BigInt(index))));
-  const anywhere = places.get(null) ?? 0n;
-  const complete = 1n << BigInt(run.length - 1);
+/** Uses the shift-and algorithm: bit i of the state is set if the segment's first i + 1 characters match here. */
+function compileSearch(segment: Segment): (characters: readonly string[], from: number, end: number) => number {
+  const masks = new Map<string | null, bigint>();
+  segment.forEach((expected, index) => masks.set(expected, (masks.get(expected) ?? 0n) | (1n << BigInt(index))));
+  const wildcardMask = masks.get(null) ?? 0n;
+  const complete = 1n << BigInt(segment.length - 1);
   return (characters, from, end) => {
     let state = 0n;
     for (let at = from; at < end; at++) {
-      state = ((state << 1n) | 1n) & ((places.get(characters[at] ?? '') ?? 0n) | anywhere);
+      state = ((state << 1n) | 1n) & ((masks.get(characters[at] ?? '') ?? 0n) | wildcardMask);
       if (state >= complete) return at + 1;
     }
     return -1;

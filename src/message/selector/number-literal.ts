@@ -2,7 +2,7 @@ import { InvalidSelectorError } from '../../support/errors.js';
 import { quote } from '../../support/text.js';
 import { Float, type Numeric } from './numeric.js';
 
-/** All that could belong to a literal, so that `12abc` is one bad number rather than a number and a name. */
+/** Matches everything that could belong to a literal, so that `12abc` is one bad number and not a number and a name. */
 const EXTENT = /0x(?:p[+-]|[\w.])*|(?:e[+-]|[\w.])+/iy;
 const MISPLACED_UNDERSCORE = { decimal: /(?<![\d_])_|_(?![\d_])/, hex: /(?<![\da-f_])_|_(?![\da-f_])/ };
 
@@ -10,7 +10,7 @@ const INTEGER = /^(0x[\da-f]+|0b[01]+|0[0-7]+|0|[1-9]\d*)l?$/;
 const DECIMAL_FLOAT = /^(?=.*[.efd])(\d+(?:\.\d*)?|\.\d+)(e[+-]?\d+)?([fd]?)$/;
 const HEX_FLOAT = /^0x(?=\.?[\da-f])([\da-f]*)(?:\.([\da-f]*))?p([+-]?\d+)([fd]?)$/;
 
-/** One past the largest long. The parser admits it only behind a minus sign. */
+/** The largest long plus one. The parser accepts this value only after a minus sign. */
 export const LONG_LIMIT = 2n ** 63n;
 
 /** Reads a numeric literal in any of Java's forms. */
@@ -31,7 +31,7 @@ function exact(plain: string, fail: (problem: string) => never): bigint | undefi
   const digits = INTEGER.exec(plain)?.[1];
   if (digits === undefined) return undefined;
   const value = BigInt(/^0\d/.test(digits) ? `0o${digits}` : digits);
-  // The other bases spell out bits, so they can name negative numbers.
+  // Hexadecimal, octal and binary literals give a bit pattern, so they can denote negative numbers.
   const isDecimal = !digits.startsWith('0');
   if (value > (isDecimal ? LONG_LIMIT : 2n * LONG_LIMIT - 1n)) fail('does not fit a Java long');
   return isDecimal ? value : BigInt.asIntN(64, value);
@@ -57,7 +57,7 @@ function hexFloat(plain: string) {
   if (whole === undefined) return undefined;
   const digits = whole + fraction;
   const mantissa = Number(BigInt(`0x${digits}`));
-  // Scaled in two steps, since the whole factor can be out of range when the result is not.
+  // The mantissa is scaled in two steps, because the whole factor can be out of range when the result is not.
   const scale = Number(exponent) - 4 * fraction.length;
   const half = Math.trunc(scale / 2);
   return { digits, suffix, value: mantissa === 0 ? 0 : mantissa * 2 ** half * 2 ** (scale - half) };

@@ -43,7 +43,7 @@ const constant = ({ position }: Token, type: StaticType, value: Value): Expressi
 
 /** Parses and type-checks a selector by recursive descent, one method for each level of precedence. */
 export class Parser {
-  /** In reverse, so that the next token is the last. */
+  /** The tokens that are still to be read, in reverse order, so that `pop()` returns the next one. */
   readonly #upcoming: Token[];
   #token: Token;
   #depth = 0;
@@ -149,7 +149,7 @@ export class Parser {
   #chain(operators: ArithmeticOperator[], operand: () => Expression): Expression {
     const first = operand();
     const steps: [ArithmeticOperator, Evaluator][] = [];
-    for (let token; (token = this.#accept(...operators));) {
+    for (let token = this.#accept(...operators); token !== undefined; token = this.#accept(...operators)) {
       asType('number', first);
       steps.push([token.text as ArithmeticOperator, asType('number', operand())]);
     }
@@ -196,7 +196,8 @@ export class Parser {
   }
 
   #nested(opening: Token, parse: () => Expression): Expression {
-    if (++this.#depth > MAX_NESTING) fail(`it is nested deeper than the limit of ${MAX_NESTING} levels`, opening);
+    this.#depth++;
+    if (this.#depth > MAX_NESTING) fail(`it is nested deeper than the limit of ${MAX_NESTING} levels`, opening);
     const expression = parse();
     this.#depth--;
     return expression;

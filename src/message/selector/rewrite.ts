@@ -3,15 +3,15 @@ import { LONG_LIMIT } from './number-literal.js';
 import { Float, type Numeric } from './numeric.js';
 import { tokenize, type Token } from './tokens.js';
 
-export interface SelectorSpelling {
+export interface SelectorDialect {
   /** The broker's own names for JMS headers. */
   readonly identifiers?: Readonly<Record<string, string>>;
-  /** The broker's own words for the values that JMSDeliveryMode is compared with, as literals in quotes. */
+  /** The broker's own literals, with their quotes, for the values that JMSDeliveryMode is compared with. */
   readonly deliveryModes?: Readonly<Record<string, string>>;
 }
 
-/** Spells a valid selector for a broker. Numbers become plain decimals, as brokers know few of Java's forms. */
-export function rewriteSelector(selector: string, { identifiers, deliveryModes }: SelectorSpelling = {}): string {
+/** Translates a valid selector for a broker. Numbers become plain decimals, as brokers know few of Java's forms. */
+export function rewriteSelector(selector: string, { identifiers, deliveryModes }: SelectorDialect = {}): string {
   const tokens = tokenize(selector).slice(0, -1);
   const words = tokens.map((token, index) => {
     if (token.kind === 'number') return decimal(token.value);
@@ -19,7 +19,7 @@ export function rewriteSelector(selector: string, { identifiers, deliveryModes }
     const mode = getOwn(deliveryModes, token.text);
     return mode !== undefined && isComparedWithDeliveryMode(tokens, index) ? mode : token.text;
   });
-  // Brokers read the digits before the sign, and these digits alone overflow.
+  // Brokers parse the digits of the smallest long before they apply its sign, and the digits alone overflow a long.
   return words.map((word) => (word === String(LONG_LIMIT) ? `(${-LONG_LIMIT + 1n} - 1)` : word)).join(' ');
 }
 

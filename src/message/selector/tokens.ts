@@ -15,7 +15,7 @@ const KEYWORD = /^(?:null|true|false|not|and|or|between|like|in|is|escape)$/i;
 const SPACE = /[ \t\f\r\n]*/y;
 const SYMBOL = /<>|<=|>=|[=<>+\-*/(),]/y;
 const NUMBER_START = /\.?\d/y;
-// Java's rule for identifiers, which also admits currency signs and connecting punctuation.
+// This is Java's rule for identifiers, which also allows currency signs and connecting punctuation.
 const WORD = /[\p{L}\p{Nl}\p{Sc}\p{Pc}][\p{L}\p{Nl}\p{Sc}\p{Pc}\p{Nd}\p{Mn}\p{Mc}]*/uy;
 
 const HINTS: Readonly<Record<string, string>> = {
@@ -72,5 +72,5 @@ function readString(source: string, position: number): Token {
   return { kind: 'string', text, position, value: text.slice(1, -1).replaceAll("''", "'") };
 }
 
-/** Any text as a string literal of a selector. */
+/** Quotes any text as a string literal of a selector. */
 export const selectorLiteral = (text: string): string => `'${text.replaceAll("'", "''")}'`;
