@@ -18,7 +18,7 @@ export interface AsyncApiOptions {
   readonly servers?: Readonly<Table>;
 }
 
-/** Plain data, ready for `JSON.stringify`. */
+/** An AsyncAPI document as plain data, ready for `JSON.stringify`. */
 export interface AsyncApiDocument {
   asyncapi: string;
   info: AsyncApiOptions['info'];
@@ -36,8 +36,8 @@ const RULES: Rules<AsyncApiOptions> = {
 
 const clientRule = is.rule('the result of createJms()', (value) => isObject(value) && Array.isArray(value.listeners));
 
-/** A key that the table does not have yet, of the characters that need no escape in a reference. */
-function freeKey(table: Table, name: string): string {
+/** Returns a key that the table does not have yet, made only of characters that need no escape in a reference. */
+function uniqueKey(table: Table, name: string): string {
   const base = name.replace(/[^\w.-]/g, '_');
   for (let count = 1; ; count++) {
     const key = count === 1 ? base : `${base}_${count}`;
@@ -45,7 +45,7 @@ function freeKey(table: Table, name: string): string {
   }
 }
 
-/** An AsyncAPI 3 document of a client's listeners. It needs no connection. */
+/** Describes a client's listeners as an AsyncAPI 3 document. The client need not be connected. */
 export function asyncApiDocument(jms: Pick<Jms, 'listeners'>, options: AsyncApiOptions): AsyncApiDocument {
   checkValue('The first argument of asyncApiDocument()', jms, clientRule);
   checkValue('The second argument of asyncApiDocument()', options, is.record);
@@ -58,20 +58,22 @@ export function asyncApiDocument(jms: Pick<Jms, 'listeners'>, options: AsyncApiO
     ...jms.listeners.flatMap(({ destination, sendTo }) => [destination, ...(sendTo ? [sendTo] : [])]),
     ...sends,
   ];
-  const [channels, operations, schemas]: [Table, Table, Table] = [{}, {}, {}];
+  const channels: Table = {};
+  const operations: Table = {};
+  const schemas: Table = {};
   const keys = new Map<string, string>();
 
-  // A destination may be named with its schema in one place and without in another.
+  // A destination may be given with its schema in one place and without it in another, so those with a schema go first.
   for (const destination of used.toSorted((a, b) => Number(!a.schema) - Number(!b.schema))) {
     if (keys.has(destinationKey(destination))) continue;
-    const key = freeKey(channels, destination.name);
+    const key = uniqueKey(channels, destination.name);
     const pointer = `#/components/schemas/${key}`;
     const schema = payloadSchema(destination, pointer);
     const isJson = schema !== undefined && destination.converter === undefined && schema.type !== 'string';
     keys.set(destinationKey(destination), key);
     if (schema !== undefined) schemas[key] = schema;
     channels[key] = {
-      // Braces would be a parameter, and AsyncAPI allows no query or fragment.
+      // In an address, AsyncAPI reads braces as a parameter and allows no query or fragment.
       address: destination.name.replace(/[{}?#]/g, encodeURIComponent),
       'x-destination-kind': destination.kind,
       messages: {
@@ -80,19 +82,19 @@ export function asyncApiDocument(jms: Pick<Jms, 'listeners'>, options: AsyncApiO
     };
   }
 
-  const on = (destination: Destination) => {
+  const referencesTo = (destination: Destination) => {
     const $ref = `#/channels/${keys.get(destinationKey(destination)) ?? ''}`;
     return { channel: { $ref }, messages: [{ $ref: `${$ref}/messages/message` }] };
   };
   for (const { name, destination, sendTo } of jms.listeners) {
-    operations[freeKey(operations, name)] = {
+    operations[uniqueKey(operations, name)] = {
       action: 'receive',
-      ...on(destination),
-      ...(sendTo && { reply: on(sendTo) }),
+      ...referencesTo(destination),
+      ...(sendTo && { reply: referencesTo(sendTo) }),
     };
   }
   for (const destination of sends) {
-    operations[freeKey(operations, `send.${destination.name}`)] = { action: 'send', ...on(destination) };
+    operations[uniqueKey(operations, `send.${destination.name}`)] = { action: 'send', ...referencesTo(destination) };
   }
   const { info, servers } = options;
   return { asyncapi: '3.0.0', info, ...(servers && { servers }), channels, operations, components: { schemas } };

@@ -4,12 +4,15 @@ import { describeDestination } from '../message/destination.js';
 import { reasonOf } from '../support/errors.js';
 import { isRecord } from '../support/objects.js';
 
-/** Their values are data, in which `$ref` means nothing. */
+/** The values of these keywords are data, in which `$ref` has no meaning. */
 const DATA_KEYWORDS = ['const', 'default', 'enum', 'examples'];
-/** Their keys are the user's names, and no keywords. */
+/** The keys under these keywords are names that the user chose, and not keywords. */
 const NAME_TABLES = ['properties', 'patternProperties', 'definitions', '$defs', 'dependencies'];
 
-/** What senders have to give, as JSON Schema that stands at `pointer`. Undefined if the validator offers none. */
+/**
+ * The JSON Schema of the payload that senders have to provide, for use at `pointer` in the document. Returns undefined
+ * if the validator offers no JSON Schema.
+ */
 export function payloadSchema(destination: Destination, pointer: string): Record<string, unknown> | undefined {
   const { jsonSchema } = (destination.schema?.['~standard'] ?? {}) as Partial<StandardJSONSchemaV1.Props>;
   if (jsonSchema === undefined) return undefined;
@@ -23,7 +26,7 @@ export function payloadSchema(destination: Destination, pointer: string): Record
   }
 }
 
-/** A reference within the schema counts from the top of the whole document. */
+/** Prefixes local references with `pointer`, because they are resolved from the root of the whole document. */
 function rebased(node: unknown, pointer: string, isNameTable: boolean): unknown {
   if (Array.isArray(node)) return node.map((item) => rebased(item, pointer, false));
   if (!isRecord(node)) return node;

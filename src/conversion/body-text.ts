@@ -7,7 +7,10 @@ import { quote } from '../support/text.js';
 export const conversionError = (message: string, cause?: unknown): JmsError =>
   new JmsError('CONVERSION_FAILED', message, cause === undefined ? undefined : { cause });
 
-/** The text in a text or bytes message, without a byte-order mark. `declared` finds an encoding named in the bytes. */
+/**
+ * Returns the text of a text or bytes message, without a byte-order mark. `declared` finds an encoding that the bytes
+ * declare themselves, as XML does.
+ */
 export function bodyText(
   message: Message,
   format: string,
@@ -17,7 +20,7 @@ export function bodyText(
   if (body.kind === 'text') return body.value.startsWith('\ufeff') ? body.value.slice(1) : body.value;
   if (body.kind !== 'bytes')
     throw conversionError(`Expected ${format} in a text or bytes message, but its body is ${body.kind}.`);
-  const encoding = markedEncoding(body.value) ?? charsetOf(message.contentType) ?? declared?.(body.value) ?? 'utf-8';
+  const encoding = encodingFromBom(body.value) ?? charsetOf(message.contentType) ?? declared?.(body.value) ?? 'utf-8';
   try {
     return decodeAll(new TextDecoder(encoding, { fatal: true }), body.value);
   } catch (cause) {
@@ -25,7 +28,7 @@ export function bodyText(
   }
 }
 
-function markedEncoding([first, second, third]: Uint8Array): string | undefined {
+function encodingFromBom([first, second, third]: Uint8Array): string | undefined {
   if (first === 0xff && second === 0xfe) return 'utf-16le';
   if (first === 0xfe && second === 0xff) return 'utf-16be';
   return first === 0xef && second === 0xbb && third === 0xbf ? 'utf-8' : undefined;

@@ -4,15 +4,15 @@ import type { Message, MessageConverter } from '../message/message.js';
 import type { BodyValue } from '../message/values.js';
 import { fromJson, toJson } from './json.js';
 
-/** A converter that never has to wait. */
+/** A converter whose methods are synchronous. */
 export interface SyncMessageConverter extends MessageConverter {
   toMessage(payload: unknown): Message;
   fromMessage(message: Message): unknown;
 }
 
 /**
- * Sends a string as text, a `Uint8Array` as bytes, a `Map` as a map message and anything else as JSON text.
- * It parses what is labelled as JSON, gives an empty body as null and any other body as it is.
+ * Sends a string as text, a `Uint8Array` as bytes, a `Map` as a map message and anything else as JSON text. On receipt,
+ * a body with a JSON content type is parsed, an empty body becomes null, and any other body is unchanged.
  */
 export const defaultConverter: SyncMessageConverter = Object.freeze({
   toMessage(payload: unknown): Message {
@@ -27,7 +27,7 @@ export const defaultConverter: SyncMessageConverter = Object.freeze({
     if (body.kind === 'map') return new Map(body.value);
     if (body.kind === 'stream') return [...body.value];
     if (isJsonType(message.contentType)) return fromJson(message);
-    // A copy, so that a handler that writes to it does not change what is retried or dead-lettered.
+    // The bytes are copied, so that a handler that writes to them does not change what is retried or dead-lettered.
     return body.kind === 'bytes' ? body.value.slice() : (body.value ?? null);
   },
 });

@@ -32,7 +32,7 @@ const RULES: Rules<JsonConverterOptions> = {
   typeId: is.rule('a string or a function', (value) => is.name.test(value) || is.function.test(value)),
 };
 
-/** Sends every payload as JSON, strings too, and reads JSON from text or bytes however they are labelled. */
+/** Sends every payload as JSON, strings too, and reads JSON from a text or bytes body of any content type. */
 export function jsonConverter(options: JsonConverterOptions = {}): SyncMessageConverter {
   checkOptions('jsonConverter()', options, RULES);
   const { body, typeIdProperty, typeMappings, typeId } = options;
@@ -44,8 +44,8 @@ export function jsonConverter(options: JsonConverterOptions = {}): SyncMessageCo
   );
 
   function idOf(payload: unknown): string {
-    for (let link = payload; isObject(link); link = Object.getPrototypeOf(link)) {
-      const mapped = idsByPrototype.get(link);
+    for (let ancestor = payload; isObject(ancestor); ancestor = Object.getPrototypeOf(ancestor)) {
+      const mapped = idsByPrototype.get(ancestor);
       if (mapped !== undefined) return mapped;
     }
     const id = typeof typeId === 'function' ? typeId(payload as never) : typeId;

@@ -13,7 +13,7 @@ function cannotHold(what: string, value: unknown): Error {
   return conversionError(`${what} is ${describeValue(value)}, which JSON cannot hold.${advice}`);
 }
 
-function refuseEmptied(key: string, value: unknown): unknown {
+function refuseOpaque(key: string, value: unknown): unknown {
   if (isOpaque(value) && JSON.stringify(value) === '{}') throw cannotHold(`The payload's ${quote(key)}`, value);
   return value;
 }
@@ -27,8 +27,8 @@ export function toJson(payload: unknown): string {
     throw conversionError(`The payload cannot be written as JSON: ${reasonOf(cause)}`, cause);
   }
   if (json === undefined) throw cannotHold('The payload', payload);
-  // A replacer is slow, so it runs only where something may have been emptied.
-  if (json.includes('{}')) JSON.stringify(payload, refuseEmptied);
+  // A replacer is slow, so it runs only if the JSON has an empty object, which may stand for a lost value.
+  if (json.includes('{}')) JSON.stringify(payload, refuseOpaque);
   return json;
 }
 

@@ -14,38 +14,38 @@ export class PayloadCodec {
     this.#converter = converter;
   }
 
-  /** Returns a promise only if there may be something to wait for, and otherwise fails by throwing. */
+  /** Returns a promise only if there may be something to wait for. Otherwise the call is synchronous and may throw. */
   encode(destination: Destination, payload: unknown): Message | Promise<Message> {
     const subject = () => `The payload for ${describeDestination(destination)}`;
-    if (!this.#isPlain(destination)) return this.#write(destination, payload, subject);
+    if (!this.#usesDefaults(destination)) return this.#write(destination, payload, subject);
     try {
       return isMessage(payload) ? payload : defaultConverter.toMessage(payload);
     } catch (error) {
-      throw failure(subject(), error);
+      throw toConversionError(subject(), error);
     }
   }
 
   decode(destination: Destination, message: Message): Promise<unknown> {
     const subject = () => `A message from ${describeDestination(destination)}`;
-    if (!this.#isPlain(destination)) return this.#read(destination, message, subject);
+    if (!this.#usesDefaults(destination)) return this.#read(destination, message, subject);
     try {
       return Promise.resolve(defaultConverter.fromMessage(message));
     } catch (error) {
-      return Promise.reject(failure(subject(), error));
+      return Promise.reject(toConversionError(subject(), error));
     }
   }
 
-  #isPlain(destination: Destination): boolean {
+  #usesDefaults(destination: Destination): boolean {
     return destination.schema === undefined && this.#converterOf(destination) === defaultConverter;
   }
 
-  /** A schema judges the message as its receiver will read it, so nothing that is sent is refused on receipt. */
+  /** The schema validates the message as its receiver will read it, so nothing that is sent is refused on receipt. */
   async #write(destination: Destination, payload: unknown, subject: () => string): Promise<Message> {
     let message: unknown;
     try {
       message = isMessage(payload) ? payload : await this.#converterOf(destination).toMessage(payload);
     } catch (error) {
-      throw failure(subject(), error);
+      throw toConversionError(subject(), error);
     }
     if (!isMessage(message)) {
       throw conversionError(
@@ -64,7 +64,7 @@ export class PayloadCodec {
       if (converter === defaultConverter) return await readWithSchema(schema, message, subject);
       return await validate(schema, await converter.fromMessage(message), subject);
     } catch (error) {
-      throw failure(subject(), error);
+      throw toConversionError(subject(), error);
     }
   }
 
@@ -73,7 +73,7 @@ export class PayloadCodec {
   }
 }
 
-function failure(subject: string, error: unknown): JmsError {
+function toConversionError(subject: string, error: unknown): JmsError {
   if (error instanceof JmsError && error.code === 'VALIDATION_FAILED') return error;
   return conversionError(`${subject} could not be converted. ${reasonOf(error)}`, error);
 }

@@ -11,13 +11,13 @@ const ISSUES_SHOWN = 5;
 /** `subject` begins the error's text, as in "The payload for queue 'orders'". */
 export async function validate(schema: StandardSchemaV1, value: unknown, subject: () => string): Promise<unknown> {
   const result = await schema['~standard'].validate(value);
-  if (result.issues) throw refusal(subject(), result.issues);
+  if (result.issues) throw validationError(subject(), result.issues);
   return result.value;
 }
 
 /**
- * The default conversion where there is a schema. Java senders seldom label a body, so one that is not labelled as
- * JSON is offered to the schema both as JSON (a map as an object) and as it is.
+ * The default conversion for a destination with a schema. Java senders seldom set a content type, so a body without a
+ * JSON content type is validated both parsed as JSON (a map as an object) and unchanged.
  */
 export async function readWithSchema(
   schema: StandardSchemaV1,
@@ -26,9 +26,9 @@ export async function readWithSchema(
 ): Promise<unknown> {
   const { body } = message;
   const plain = defaultConverter.fromMessage(message);
-  const hasOneReading =
+  const isUnambiguous =
     body.kind !== 'map' && (body.kind === 'stream' || body.kind === 'empty' || isJsonType(message.contentType));
-  if (hasOneReading) return validate(schema, plain, subject);
+  if (isUnambiguous) return validate(schema, plain, subject);
 
   const asPlain = async () => {
     const result = await schema['~standard'].validate(plain);
@@ -39,30 +39,33 @@ export async function readWithSchema(
     parsed = body.kind === 'map' ? Object.fromEntries(body.value) : fromJson(message);
   } catch (notJson) {
     const result = await asPlain();
-    if (result.issues) throw refusal(subject(), result.issues, ` ${reasonOf(notJson)}`);
+    if (result.issues) throw validationError(subject(), result.issues, ` ${reasonOf(notJson)}`);
     return result.value;
   }
   const asParsed = async () => schema['~standard'].validate(parsed);
 
-  // Text that was sent as a string stays one, quotes and all, if the schema takes it.
+  // Text that was sent as a string stays a string, including any quotes, if the schema accepts it.
   const plainFirst =
     body.kind === 'text' && (typeof parsed === 'string' || essenceOf(message.contentType) === TEXT_TYPE);
   const first = await (plainFirst ? asPlain() : asParsed());
   if (!first.issues) return first.value;
   const second = await (plainFirst ? asParsed() : asPlain());
   if (!second.issues) return second.value;
-  throw refusal(subject(), plainFirst && typeof parsed === 'object' ? second.issues : first.issues);
+  throw validationError(subject(), plainFirst && typeof parsed === 'object' ? second.issues : first.issues);
 }
 
 const NOT_AN_OBJECT: StandardSchemaV1.FailureResult = { issues: [{ message: 'Expected an object' }] };
 
-/** A schema of optional fields takes any bytes or Map as an object that has none of them, and drops the content. */
+/**
+ * Detects a false match: a schema whose fields are all optional accepts any bytes or Map as an object without those
+ * fields, and drops the content.
+ */
 async function mistakesForObject(schema: StandardSchemaV1, input: unknown, output: unknown): Promise<boolean> {
   if (typeof input === 'string' || output instanceof Uint8Array || output instanceof Map) return false;
   return !(await schema['~standard'].validate({})).issues;
 }
 
-function refusal(subject: string, found: readonly StandardSchemaV1.Issue[], note = ''): ValidationError {
+function validationError(subject: string, found: readonly StandardSchemaV1.Issue[], note = ''): ValidationError {
   const issues = found.map(({ message, path = [] }) => ({
     message,
     path: Array.from(path, (step) => (typeof step === 'object' ? step.key : step)),

@@ -19,7 +19,8 @@ function parse(xml: string): Document {
   const parser = new DOMParser({
     // The default follows XML 1.1, which would turn U+0085 and U+2028 into line feeds.
     normalizeLineEndings: (source) => source.replace(/\r\n?/g, '\n'),
-    // The parser repairs what it only warns of. Just one warning is about a document that is well formed.
+    // The parser repairs the mistakes that it only warns of, so warnings are treated as errors. The exception is the
+    // one warning that a well-formed document can cause.
     onError(_level, message) {
       if (message.startsWith('Unicode replacement character')) return;
       problem ??= message;
@@ -33,7 +34,7 @@ function parse(xml: string): Document {
   }
 }
 
-/** Looks past the comments and processing instructions that may come first. */
+/** Looks for a DOCTYPE after the comments and processing instructions that may precede it. */
 function hasDoctype(xml: string): boolean {
   for (let at = xml.indexOf('<'); at !== -1;) {
     const closing = xml.startsWith('<?', at) ? '?>' : xml.startsWith('<!--', at) ? '-->' : undefined;

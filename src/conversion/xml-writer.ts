@@ -10,7 +10,7 @@ const NOT_AN_XML_CHARACTER = /[^\t\n\r\u0020-\ud7ff\ue000-\ufffd\u{10000}-\u{10f
 export function writeXml(root: string, content: unknown): string {
   const document = new DOMImplementation().createDocument(null, '');
   document.appendChild(elementOf(document, root, content, 1));
-  // A parser reads a bare carriage return as a line feed, and the serializer leaves those in text as they are.
+  // A parser reads a bare carriage return as a line feed, and the serializer does not escape those in text.
   const xml = new XMLSerializer().serializeToString(document).replaceAll('\r', '&#13;');
   return `<?xml version="1.0" encoding="UTF-8"?>${xml}`;
 }

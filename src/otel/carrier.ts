@@ -2,7 +2,7 @@ import type { TextMapGetter } from '@opentelemetry/api';
 import type { Message } from '../index.js';
 import { getOwn } from '../support/objects.js';
 
-/** JMS allows no hyphen in a property's name. This is how OpenTelemetry's Java agent writes one. */
+/** JMS allows no hyphen in a property's name, so hyphens are escaped as OpenTelemetry's Java agent escapes them. */
 const toProperty = (key: string) => key.replaceAll('-', '__dash__');
 
 export const fromMessage: TextMapGetter<Message> = {
@@ -13,7 +13,10 @@ export const fromMessage: TextMapGetter<Message> = {
   },
 };
 
-/** `fields` are all that the propagator may set. A forwarded message loses those of its earlier trace. */
+/**
+ * Adds a trace context to a message. `fields` lists every key that the propagator may set, so that a forwarded message
+ * loses the keys of its earlier trace.
+ */
 export function withContext(
   message: Message,
   context: Readonly<Record<string, string>>,

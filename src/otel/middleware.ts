@@ -11,11 +11,11 @@ import { instrumentsOf } from './instruments.js';
 export interface OtelOptions {
   /** The attribute `messaging.system`, such as `activemq` or `rabbitmq`. Default `jms`. */
   readonly system?: string;
-  /** Default: the global one. */
+  /** Default: the global tracer provider. */
   readonly tracerProvider?: Api.TracerProvider;
-  /** Default: the global one. */
+  /** Default: the global meter provider. */
   readonly meterProvider?: Api.MeterProvider;
-  /** Default: the global one, which the SDK sets to W3C trace context and baggage. */
+  /** Default: the global propagator, which the SDK sets to W3C trace context and baggage. */
   readonly propagator?: Api.TextMapPropagator;
 }
 
@@ -40,10 +40,14 @@ export function otel(options: OtelOptions = {}): Middleware {
   const api = requirePeer('@opentelemetry/api', 'jmskit/otel') as typeof Api;
   const { system = 'jms', tracerProvider = api.trace, propagator = api.propagation } = options;
   const tracer = tracerProvider.getTracer(SCOPE);
-  /** A reply is sent after its handler has ended, and still belongs under it. */
-  const handledIn = new WeakMap<Message, Api.Context>();
+  /**
+   * The context in which each message was handled. A reply is sent after its handler has ended, but its span is still a
+   * child of the handler's.
+   */
+  const handlerContexts = new WeakMap<Message, Api.Context>();
 
-  // Unlike a tracer, a meter from before the SDK has started stays without effect.
+  // Unlike a tracer, a meter that was obtained before the SDK started never records anything. The instruments are
+  // therefore created again when the provider changes.
   let metered:
     { readonly provider: Api.MeterProvider; readonly instruments: ReturnType<typeof instrumentsOf> } | undefined;
   const instruments = () => {
@@ -52,7 +56,7 @@ export function otel(options: OtelOptions = {}): Middleware {
     return metered.instruments;
   };
 
-  /** `record` gets the duration in seconds and the attributes, which are few enough for a metric. */
+  /** Runs `work` in a span. `record` gets the duration in seconds and the low-cardinality attributes for metrics. */
   async function observe<T>(
     operation: 'send' | 'process',
     { name, temporary }: Destination,
@@ -87,7 +91,7 @@ export function otel(options: OtelOptions = {}): Middleware {
 
   return {
     send({ destination, message, inReplyTo }, next) {
-      const parent = (inReplyTo && handledIn.get(inReplyTo)) ?? api.context.active();
+      const parent = (inReplyTo && handlerContexts.get(inReplyTo)) ?? api.context.active();
       const send = async (context: Api.Context, span: Api.Span) => {
         const injected: Record<string, string> = {};
         propagator.inject(context, injected, api.defaultTextMapSetter);
@@ -103,24 +107,24 @@ export function otel(options: OtelOptions = {}): Middleware {
     },
 
     handle({ destination, messages, listener, attempt }, next) {
-      // From the root, or every message would join whatever trace the listener was started in.
+      // Extraction starts from the root context, or every message would join the trace that started the listener.
       const origins = messages.map((message) => propagator.extract(api.ROOT_CONTEXT, message, fromMessage));
-      const lone = messages.length === 1 ? messages[0] : undefined;
+      const single = messages.length === 1 ? messages[0] : undefined;
       const span = {
-        parent: (lone && origins[0]) ?? api.ROOT_CONTEXT,
+        parent: (single && origins[0]) ?? api.ROOT_CONTEXT,
         kind: api.SpanKind.CONSUMER,
         links: origins.flatMap((origin) => api.trace.getSpanContext(origin) ?? []).map((context) => ({ context })),
         attributes: {
-          ...(lone ? idsOf(lone) : { 'messaging.batch.message_count': messages.length }),
+          ...(single ? idsOf(single) : { 'messaging.batch.message_count': messages.length }),
           ...{ 'jmskit.listener': listener, 'jmskit.attempt': attempt },
         },
       };
       const handle = (context: Api.Context) => {
-        for (const message of messages) handledIn.set(message, context);
+        for (const message of messages) handlerContexts.set(message, context);
         return next();
       };
-      // A message that is tried again in place was delivered once.
-      const delivered = messages.filter((message) => !handledIn.has(message)).length;
+      // A message that is retried in place was delivered only once, so it is counted only once.
+      const delivered = messages.filter((message) => !handlerContexts.has(message)).length;
       return observe('process', destination, span, handle, (seconds, attributes) => {
         const { 'error.type': failure, ...plain } = attributes;
         if (delivered > 0) instruments().consumed.add(delivered, plain);
