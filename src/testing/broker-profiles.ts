@@ -39,7 +39,10 @@ const REST: readonly Feature[] = [
   'transactions',
 ];
 
-/** Written out, because asking a transport would load its driver. A test on each real broker keeps it true. */
+/**
+ * The profiles are written out, because asking a transport would load its driver. A test compares each with the real
+ * broker.
+ */
 export const PROFILES: Readonly<Record<Exclude<BrokerLikeness, Profile>, Profile>> = {
   'classic-amqp': without('ActiveMQ Classic', CLASSIC),
   'classic-stomp': without('ActiveMQ Classic', [...CLASSIC, 'streamMessages']),

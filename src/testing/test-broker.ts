@@ -9,12 +9,12 @@ import { hasCode } from '../support/errors.js';
 import { getOwn, isObject } from '../support/objects.js';
 import { checkOptions, checkValue, is } from '../support/options.js';
 import type { Transport, TransportConnection } from '../transport/port.js';
-import { PROFILES, type BrokerLikeness, type Profile } from './likeness.js';
+import { PROFILES, type BrokerLikeness, type Profile } from './broker-profiles.js';
 import { TestClock } from './test-clock.js';
 
 /** The options of `createTestBroker()`. */
 export interface TestBrokerOptions {
-  /** Refuses what that broker refuses. Default: nothing is refused. */
+  /** The broker to imitate: the test broker refuses the features that it refuses. Default: nothing is refused. */
   readonly like?: BrokerLikeness;
 }
 
@@ -25,9 +25,9 @@ export interface TestBrokerOptions {
 export interface TestBroker extends Transport {
   /** Resolves when no handler runs, and none will until time passes or a message is sent. */
   idle(options?: CallOptions): Promise<void>;
-  /** Lets so many milliseconds pass, with all that they set off, and resolves when it is idle. */
+  /** Advances the clock, runs everything that becomes due, and resolves when the broker is idle. */
   advance(milliseconds: number, options?: CallOptions): Promise<void>;
-  /** Lets time pass until nothing waits for it any more. */
+  /** Advances the clock until no timer is left. */
   skipDelays(options?: CallOptions): Promise<void>;
   /** Every message that the broker has taken, for one destination or all, even if it has been consumed since. */
   sent(destination?: Destination | string): ReceivedMessage[];
@@ -37,14 +37,14 @@ export interface TestBroker extends Transport {
   deadLetters(origin?: Destination | string): ReceivedMessage[];
   /** Empties the record of `sent()`. Queues keep their messages. */
   clearSent(): void;
-  /** Cuts every connection, and refuses new ones until `reconnect()`. */
+  /** Disconnects every client, and refuses new connections until `reconnect()`. */
   disconnect(): void;
   /** Accepts connections again, and resolves when the listeners are back and idle. */
   reconnect(options?: CallOptions): Promise<void>;
 }
 
-/** A send, its dispatch and the start of its handler each take a turn of the event loop. */
-const QUIET_TURNS = 5;
+/** A send, its dispatch and the start of its handler each take one iteration of the event loop. */
+const IDLE_TICKS = 5;
 
 const likenessRule = is.rule(
   `${is.oneOf(...Object.keys(PROFILES)).expected}, or an object with a broker and its capabilities`,
@@ -58,7 +58,7 @@ export function createTestBroker(options: TestBrokerOptions = {}): TestBroker {
   const profile: Profile | undefined = typeof options.like === 'string' ? PROFILES[options.like] : options.like;
   const clock = new TestClock();
   const log = [] as ReceivedMessage[];
-  const cuts = new Set<() => void>();
+  const disconnectors = new Set<() => void>();
   const inner = memory({
     time: clock,
     onPublished(message) {
@@ -69,9 +69,9 @@ export function createTestBroker(options: TestBrokerOptions = {}): TestBroker {
   const state = { isDown: false };
 
   async function awaitIdle(deadline: Deadline): Promise<void> {
-    for (let quiet = 0; quiet < QUIET_TURNS;) {
+    for (let quiet = 0; quiet < IDLE_TICKS;) {
       const before = clock.changes;
-      // Listeners that are trying to get back stay busy for as long as the broker is away.
+      // Listeners that are trying to reconnect stay busy for as long as the broker is disconnected.
       const isBusy = () => clock.busy > 0 && !state.isDown;
       await deadline.race(isBusy() ? setTimeout(1) : setImmediate());
       quiet = isBusy() || clock.changes !== before ? 0 : quiet + 1;
@@ -106,12 +106,12 @@ export function createTestBroker(options: TestBrokerOptions = {}): TestBroker {
     async connect(connecting, deadline) {
       if (state.isDown) throw new JmsError('CONNECTION_FAILED', 'The test broker is disconnected.');
       const connection = await inner.connect(connecting, deadline);
-      const cut = () => {
+      const disconnect = () => {
         void connection.close(deadline);
         connecting.onLost(new JmsError('CONNECTION_LOST', 'The test broker was disconnected.'));
       };
-      cuts.add(cut);
-      return disguised(connection, profile, clock, () => cuts.delete(cut));
+      disconnectors.add(disconnect);
+      return withProfile(connection, profile, clock, () => disconnectors.delete(disconnect));
     },
     idle: (call) => runUntil('idle()', clock.now(), call),
     async advance(milliseconds, call) {
@@ -131,18 +131,18 @@ export function createTestBroker(options: TestBrokerOptions = {}): TestBroker {
     clearSent: () => void log.splice(0),
     disconnect() {
       state.isDown = true;
-      for (const cut of cuts) cut();
-      cuts.clear();
+      for (const disconnect of disconnectors) disconnect();
+      disconnectors.clear();
     },
     reconnect(call) {
       state.isDown = false;
-      // A listener that has been trying for long waits five seconds between attempts.
+      // After many failed attempts, a listener waits five seconds before it reconnects.
       return runUntil('reconnect()', clock.now(), { timeout: 10_000, ...call });
     },
   };
 }
 
-function disguised(
+function withProfile(
   connection: TransportConnection,
   profile: Profile | undefined,
   testClock: TestClock,
@@ -157,6 +157,9 @@ function disguised(
     createTemporary: (kind) => connection.createTemporary(kind),
     deleteSubscription: (name, topic) => connection.deleteSubscription(name, topic),
     ping: () => connection.ping(),
-    close: (deadline) => (onClosed(), connection.close(deadline)),
+    close(deadline) {
+      onClosed();
+      return connection.close(deadline);
+    },
   };
 }

@@ -1,14 +1,14 @@
 import { onAbort } from '../support/abort.js';
 import type { TestClockHooks } from '../transport/port.js';
 
-interface Alarm {
+interface Timer {
   readonly time: number;
-  readonly ring: () => void;
+  readonly callback: () => void;
 }
 
-/** Time that passes only when a test says so, for the broker and its listeners alike. */
+/** A clock for the broker and its listeners that advances only when a test says so. */
 export class TestClock implements TestClockHooks {
-  readonly #alarms = new Set<Alarm>();
+  readonly #timers = new Set<Timer>();
   #now = 0;
   #busy = 0;
   #changes = 0;
@@ -18,14 +18,14 @@ export class TestClock implements TestClockHooks {
     return this.#busy;
   }
 
-  /** Rises whenever something happens. */
+  /** A counter that rises whenever a message is published, or work starts or ends. */
   get changes(): number {
     return this.#changes;
   }
 
-  /** When the next alarm rings. */
+  /** The time at which the next timer is due. */
   get next(): number {
-    return [...this.#alarms].reduce((soonest, { time }) => Math.min(soonest, time), Infinity);
+    return [...this.#timers].reduce((soonest, { time }) => Math.min(soonest, time), Infinity);
   }
 
   now(): number {
@@ -36,15 +36,15 @@ export class TestClock implements TestClockHooks {
     return this.#now + wallTime - Date.now();
   }
 
-  wake(time: number, ring: () => void): () => void {
-    const alarm = { time, ring };
-    this.#alarms.add(alarm);
-    return () => void this.#alarms.delete(alarm);
+  wake(time: number, callback: () => void): () => void {
+    const timer = { time, callback };
+    this.#timers.add(timer);
+    return () => void this.#timers.delete(timer);
   }
 
   moveTo(time: number): void {
     this.#now = Math.max(this.#now, time);
-    for (const alarm of [...this.#alarms]) if (alarm.time <= this.#now && this.#alarms.delete(alarm)) alarm.ring();
+    for (const timer of [...this.#timers]) if (timer.time <= this.#now && this.#timers.delete(timer)) timer.callback();
   }
 
   noteChange(): void {
@@ -52,15 +52,15 @@ export class TestClock implements TestClockHooks {
   }
 
   track(work: Promise<unknown>): void {
-    const finish = () => this.#count(-1);
-    this.#count(1);
+    const finish = () => this.#addBusy(-1);
+    this.#addBusy(1);
     work.then(finish, finish);
   }
 
   async sleep(delay: number, signal: AbortSignal): Promise<boolean> {
     if (delay === 0) return new Promise((resolve) => setImmediate(() => resolve(!signal.aborted)));
     const stops: (() => void)[] = [];
-    this.#count(-1);
+    this.#addBusy(-1);
     const hasPassed = await new Promise<boolean>((resolve) => {
       stops.push(
         this.wake(this.#now + delay, () => resolve(true)),
@@ -68,11 +68,11 @@ export class TestClock implements TestClockHooks {
       );
     });
     for (const stop of stops) stop();
-    this.#count(1);
+    this.#addBusy(1);
     return hasPassed;
   }
 
-  #count(change: number): void {
+  #addBusy(change: number): void {
     this.#busy += change;
     this.#changes++;
   }

@@ -1,10 +1,11 @@
 import assert from 'node:assert/strict';
 import { setTimeout } from 'node:timers/promises';
+import { logIgnored } from '../../support/debug.js';
 import { isRecord } from '../../support/objects.js';
 
-const PATIENCE = 20_000;
+const EVENTUALLY_TIMEOUT = 20_000;
 
-export function same(actual: unknown, expected: unknown): void {
+export function assertEqual(actual: unknown, expected: unknown): void {
   assert.deepEqual(actual, expected);
 }
 
@@ -16,10 +17,11 @@ function partsOf(actual: unknown, pattern: unknown): unknown {
   return Object.fromEntries(Object.keys(pattern).map((key) => [key, partsOf(Reflect.get(actual, key), pattern[key])]));
 }
 
-/** It may have more fields than the pattern. */
-export const like = (actual: unknown, pattern: unknown): void => same(partsOf(actual, pattern), pattern);
+/** Asserts that `actual` matches the pattern. `actual` may have more fields than the pattern. */
+export const assertMatches = (actual: unknown, pattern: unknown): void =>
+  assertEqual(partsOf(actual, pattern), pattern);
 
-export function holds(condition: boolean, what: string): void {
+export function assertThat(condition: boolean, what: string): void {
   assert.ok(condition, `Expected that ${what}.`);
 }
 
@@ -30,10 +32,10 @@ export async function failureOf(work: Promise<unknown>): Promise<unknown> {
   );
 }
 
-export const failsWith = async (work: Promise<unknown>, code: string): Promise<void> =>
-  like(await failureOf(work), { code });
+export const assertFailsWith = async (work: Promise<unknown>, code: string): Promise<void> =>
+  assertMatches(await failureOf(work), { code });
 
-/** Undefined if it succeeds. */
+/** Resolves with the code of the error with which `work` fails, or with undefined if `work` succeeds. */
 export const codeOf = (work: Promise<unknown>): Promise<unknown> =>
   work.then(
     () => undefined,
@@ -42,11 +44,12 @@ export const codeOf = (work: Promise<unknown>): Promise<unknown> =>
 
 /** Repeats the check until it passes. When time is up, a last try reports the failure. */
 export async function eventually(check: () => unknown): Promise<void> {
-  for (const until = performance.now() + PATIENCE; performance.now() < until;) {
+  for (const until = performance.now() + EVENTUALLY_TIMEOUT; performance.now() < until;) {
     try {
       await check();
       return;
-    } catch {
+    } catch (error) {
+      logIgnored('waiting for a check to pass', error);
       await setTimeout(25);
     }
   }

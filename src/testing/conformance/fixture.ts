@@ -15,30 +15,30 @@ import {
   type Session,
   type SessionOptions,
 } from '../../index.js';
-import { ignore } from '../../support/errors.js';
+import { noop } from '../../support/errors.js';
 import type { TransportTraits } from './api.js';
-import { same } from './checks.js';
+import { assertEqual } from './assertions.js';
 
 export type Traits = Required<TransportTraits>;
 
 export interface Scenario {
   readonly name: string;
-  /** Without one of these, it has to end in a refusal. */
+  /** The features and traits that the scenario needs. If one is missing, it has to fail with an unsupported feature. */
   readonly needs: readonly (keyof Capabilities | ((traits: Traits) => boolean))[];
-  readonly play: (subject: Subject) => Promise<void>;
+  readonly run: (fixture: Fixture) => Promise<void>;
 }
 
-export const scenario = (name: string, play: Scenario['play']): Scenario => ({ name, needs: [], play });
-export const given = (needs: Scenario['needs'], name: string, play: Scenario['play']): Scenario => ({
+export const scenario = (name: string, run: Scenario['run']): Scenario => ({ name, needs: [], run });
+export const scenarioNeeding = (needs: Scenario['needs'], name: string, run: Scenario['run']): Scenario => ({
   name,
   needs,
-  play,
+  run,
 });
 
-/** Long enough for a message that is on its way; a case that passes never waits it out. */
-export const PATIENT = { timeout: 20_000 };
-/** For showing that nothing comes. */
-export const BRIEF = { timeout: 200 };
+/** A timeout that is long enough for a message that is on its way. A case that passes never reaches it. */
+export const LONG_WAIT = { timeout: 20_000 };
+/** A timeout for showing that no message arrives. */
+export const SHORT_WAIT = { timeout: 200 };
 
 export const unique = (): string => `test.${randomUUID()}`;
 export const range = (count: number): number[] => Array.from({ length: count }, (_, index) => index);
@@ -53,19 +53,19 @@ async function take(receive: () => Promise<ReceivedMessage | undefined>, count: 
   return messages;
 }
 
-export const takeWith = (consumer: MessageConsumer, count: number) => take(() => consumer.receive(PATIENT), count);
+export const takeWith = (consumer: MessageConsumer, count: number) => take(() => consumer.receive(LONG_WAIT), count);
 export const nextWith = async (consumer: MessageConsumer) => (await takeWith(consumer, 1))[0] as ReceivedMessage;
 
 type Login = Pick<ConnectionFactoryOptions, 'clientId'>;
 
-/** The broker as one case sees it. What it hands out is closed when the case ends. */
-export class Subject {
+/** Gives one case access to the broker. The clients and connections that it creates are closed when the case ends. */
+export class Fixture {
   readonly traits: Traits;
   readonly burst: number;
   readonly capabilities: Capabilities;
   readonly #target: ConnectionFactoryOptions;
   readonly #opened: { close(options: CallOptions): Promise<void> }[] = [];
-  #bystander: Jms | undefined;
+  #helperClient: Jms | undefined;
 
   constructor(target: ConnectionFactoryOptions, capabilities: Capabilities, traits: Traits, burst: number) {
     this.#target = target;
@@ -74,17 +74,18 @@ export class Subject {
     this.burst = burst;
   }
 
-  /** That of a client with a connection of its own, for filling and emptying queues. */
+  /** The template of a client that has a connection of its own, for filling and emptying queues. */
   get template(): Jms['template'] {
-    return (this.#bystander ??= this.client()).template;
+    this.#helperClient ??= this.client();
+    return this.#helperClient.template;
   }
 
   client(login?: Login): Jms {
-    return this.#keep(createJms({ ...this.#target, ...login, logger: { warn: ignore, error: ignore } }));
+    return this.#closeLater(createJms({ ...this.#target, ...login, logger: { warn: noop, error: noop } }));
   }
 
   async connect(login?: Login): Promise<Connection> {
-    return this.#keep(await new ConnectionFactory({ ...this.#target, ...login }).createConnection());
+    return this.#closeLater(await new ConnectionFactory({ ...this.#target, ...login }).createConnection());
   }
 
   async session(options?: SessionOptions, login?: Login): Promise<Session> {
@@ -103,7 +104,7 @@ export class Subject {
   }
 
   take(queue: string, count: number): Promise<ReceivedMessage[]> {
-    return take(() => this.template.receive(queue, PATIENT), count);
+    return take(() => this.template.receive(queue, LONG_WAIT), count);
   }
 
   async next(queue: string): Promise<ReceivedMessage> {
@@ -111,14 +112,14 @@ export class Subject {
   }
 
   async expectEmpty(queue: string): Promise<void> {
-    same(await this.template.receive(queue, BRIEF), undefined);
+    assertEqual(await this.template.receive(queue, SHORT_WAIT), undefined);
   }
 
   async close(): Promise<void> {
     for (const opened of this.#opened.toReversed()) await opened.close({ timeout: 2_000 });
   }
 
-  #keep<T extends { close(options: CallOptions): Promise<void> }>(opened: T): T {
+  #closeLater<T extends { close(options: CallOptions): Promise<void> }>(opened: T): T {
     this.#opened.push(opened);
     return opened;
   }

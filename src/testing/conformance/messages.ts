@@ -18,17 +18,17 @@ import {
   type Message,
   type SendOptions,
 } from '../../index.js';
-import { holds, like, same } from './checks.js';
-import { PATIENT, bodies, given, scenario, unique, type Scenario, type Subject } from './subject.js';
+import { assertEqual, assertMatches, assertThat } from './assertions.js';
+import { LONG_WAIT, bodies, scenario, scenarioNeeding, unique, type Fixture, type Scenario } from './fixture.js';
 
-async function roundTrip(subject: Subject, message: Message, options?: SendOptions) {
+async function roundTrip(fixture: Fixture, message: Message, options?: SendOptions) {
   const name = unique();
-  await subject.template.send(name, message, options);
-  return subject.next(name);
+  await fixture.template.send(name, message, options);
+  return fixture.next(name);
 }
 
-const arrivesUnchanged = (message: Message) => async (subject: Subject) =>
-  same((await roundTrip(subject, message)).body, message.body);
+const arrivesUnchanged = (message: Message) => async (fixture: Fixture) =>
+  assertEqual((await roundTrip(fixture, message)).body, message.body);
 
 const VALUES = ['text', '1', ' <&>\r\n日', NaN, 7, 2 ** 40, 2n ** 60n, 1.5, true, null, Uint8Array.of(1, 2)];
 
@@ -36,7 +36,7 @@ const BODIES: Scenario[] = [
   ...['plain', '', 'naïve 日本語 🦆', 'line\r\nbreaks'].map((text) =>
     scenario(`text ${JSON.stringify(text)} arrives unchanged`, arrivesUnchanged(textMessage(text))),
   ),
-  given(
+  scenarioNeeding(
     [(traits) => traits.carriesNulInText],
     'text with NUL arrives whole',
     arrivesUnchanged(textMessage('nul \0 inside')),
@@ -45,39 +45,42 @@ const BODIES: Scenario[] = [
     scenario(`bytes [${values.join()}] arrive unchanged`, arrivesUnchanged(bytesMessage(Uint8Array.from(values)))),
   ),
 
-  scenario('bytes of a textual content type stay bytes', async (subject) => {
-    const received = await roundTrip(subject, bytesMessage(Buffer.from('{}'), { contentType: 'application/json' }));
-    like(received, { contentType: 'application/json', body: { kind: 'bytes' } });
+  scenario('bytes of a textual content type stay bytes', async (fixture) => {
+    const received = await roundTrip(fixture, bytesMessage(Buffer.from('{}'), { contentType: 'application/json' }));
+    assertMatches(received, { contentType: 'application/json', body: { kind: 'bytes' } });
   }),
 
-  scenario('5 MB of bytes, and of multi-byte text, arrive unchanged', async (subject) => {
+  scenario('5 MB of bytes, and of multi-byte text, arrive unchanged', async (fixture) => {
     const bytes = randomBytes(5_000_000);
     const text = 'é日🦆'.repeat(560_000);
-    const { body } = await roundTrip(subject, bytesMessage(bytes));
-    holds(body.kind === 'bytes' && bytes.equals(body.value), 'the bytes are the same');
-    holds((await roundTrip(subject, textMessage(text))).body.value === text, 'the text is the same');
+    const { body } = await roundTrip(fixture, bytesMessage(bytes));
+    assertThat(body.kind === 'bytes' && bytes.equals(body.value), 'the bytes are the same');
+    assertThat((await roundTrip(fixture, textMessage(text))).body.value === text, 'the text is the same');
   }),
 
-  scenario('an empty message stays empty', async (subject) => {
-    const received = await roundTrip(subject, emptyMessage({ properties: { signal: 'go' } }));
-    like(received, { body: { kind: 'empty', value: undefined }, properties: { signal: 'go' } });
+  scenario('an empty message stays empty', async (fixture) => {
+    const received = await roundTrip(fixture, emptyMessage({ properties: { signal: 'go' } }));
+    assertMatches(received, { body: { kind: 'empty', value: undefined }, properties: { signal: 'go' } });
   }),
 
-  given(['mapMessages'], 'a map keeps its values and their types', async (subject) => {
+  scenarioNeeding(['mapMessages'], 'a map keeps its values and their types', async (fixture) => {
     const plain = VALUES.map((value, index) => [`key${index}`, value] as const);
-    const received = await roundTrip(subject, mapMessage([...plain, ['small', asByte(1)], ['letter', asChar('x')]]));
-    same(received.body, { kind: 'map', value: new Map<string, unknown>([...plain, ['small', 1], ['letter', 'x']]) });
-    same(received.wireTypes, { entries: { small: 'byte', letter: 'char' } });
+    const received = await roundTrip(fixture, mapMessage([...plain, ['small', asByte(1)], ['letter', asChar('x')]]));
+    assertEqual(received.body, {
+      kind: 'map',
+      value: new Map<string, unknown>([...plain, ['small', 1], ['letter', 'x']]),
+    });
+    assertEqual(received.wireTypes, { entries: { small: 'byte', letter: 'char' } });
   }),
 
-  given(['streamMessages'], 'a stream keeps its values, their order and their types', async (subject) => {
-    const received = await roundTrip(subject, streamMessage([asDouble(3), ...VALUES]));
-    same(received.body, { kind: 'stream', value: [3, ...VALUES] });
-    same(received.wireTypes, { entries: { 0: 'double' } });
+  scenarioNeeding(['streamMessages'], 'a stream keeps its values, their order and their types', async (fixture) => {
+    const received = await roundTrip(fixture, streamMessage([asDouble(3), ...VALUES]));
+    assertEqual(received.body, { kind: 'stream', value: [3, ...VALUES] });
+    assertEqual(received.wireTypes, { entries: { 0: 'double' } });
   }),
 
-  given(['mapMessages'], 'a map may be empty', arrivesUnchanged(mapMessage({}))),
-  given(['streamMessages'], 'a stream may be empty', arrivesUnchanged(streamMessage([]))),
+  scenarioNeeding(['mapMessages'], 'a map may be empty', arrivesUnchanged(mapMessage({}))),
+  scenarioNeeding(['streamMessages'], 'a stream may be empty', arrivesUnchanged(streamMessage([]))),
 
   scenario('changing the bytes after the call does not change what is sent', async ({ template }) => {
     const name = unique();
@@ -85,20 +88,20 @@ const BODIES: Scenario[] = [
     const sending = template.convertAndSend(name, bytes);
     bytes.fill(9);
     await sending;
-    same(await template.receiveAndConvert(name, PATIENT), Uint8Array.of(1, 2, 3));
+    assertEqual(await template.receiveAndConvert(name, LONG_WAIT), Uint8Array.of(1, 2, 3));
   }),
 ];
 
 const HEADERS: Scenario[] = [
-  scenario('a message is persistent, of normal priority, and has the id that the send gave', async (subject) => {
+  scenario('a message is persistent, of normal priority, and has the id that the send gave', async (fixture) => {
     const name = unique();
     const before = Date.now();
-    const { messageId, ...position } = await subject.template.send(name, textMessage('x'));
-    const received = await subject.next(name);
+    const { messageId, ...position } = await fixture.template.send(name, textMessage('x'));
+    const received = await fixture.next(name);
     const { timestamp = 0, ...rest } = received;
-    holds(messageId.startsWith('ID:'), 'the id starts with ID:');
-    holds(timestamp >= before && timestamp <= Date.now(), 'the timestamp is that of the send');
-    same(rest, {
+    assertThat(messageId.startsWith('ID:'), 'the id starts with ID:');
+    assertThat(timestamp >= before && timestamp <= Date.now(), 'the timestamp is that of the send');
+    assertEqual(rest, {
       body: { kind: 'text', value: 'x' },
       properties: {},
       messageId,
@@ -109,11 +112,11 @@ const HEADERS: Scenario[] = [
       redelivered: false,
       deliveryCount: 1,
     });
-    holds(Object.isFrozen(received) && Object.isFrozen(received.properties), 'the message is frozen');
+    assertThat(Object.isFrozen(received) && Object.isFrozen(received.properties), 'the message is frozen');
   }),
 
   ...[queue('replies'), topic('replies')].map((replyTo) =>
-    scenario(`headers arrive as they were set, with a reply ${replyTo.kind}`, async (subject) => {
+    scenario(`headers arrive as they were set, with a reply ${replyTo.kind}`, async (fixture) => {
       const headers = {
         messageId: 'order-1',
         correlationId: 'a:b\\c\nd',
@@ -123,75 +126,79 @@ const HEADERS: Scenario[] = [
         timestamp: 1_700_000_000_000,
         replyTo,
       };
-      like(await roundTrip(subject, textMessage('x', headers)), headers);
+      assertMatches(await roundTrip(fixture, textMessage('x', headers)), headers);
     }),
   ),
 
-  scenario("options override the message's headers and add to its properties", async (subject) => {
+  scenario("options override the message's headers and add to its properties", async (fixture) => {
     const message = textMessage('x', { type: 'own', correlationId: 'own', properties: { a: 1, b: 1 } });
     const postProcess = (sent: Message) => ({ ...sent, properties: { ...sent.properties, c: sent.type ?? null } });
-    const received = await roundTrip(subject, message, { type: 'option', properties: { b: 2 }, postProcess });
-    like(received, { type: 'option', correlationId: 'own', properties: { a: 1, b: 2, c: 'option' } });
+    const received = await roundTrip(fixture, message, { type: 'option', properties: { b: 2 }, postProcess });
+    assertMatches(received, { type: 'option', correlationId: 'own', properties: { a: 1, b: 2, c: 'option' } });
   }),
 
-  given(['groups'], 'the group and its sequence arrive', async (subject) => {
+  scenarioNeeding(['groups'], 'the group and its sequence arrive', async (fixture) => {
     const group = { groupId: 'g', groupSequence: 3 };
-    like(await roundTrip(subject, textMessage('x'), group), group);
+    assertMatches(await roundTrip(fixture, textMessage('x'), group), group);
   }),
 
-  given(['priority'], 'an urgent message overtakes, and equals keep their order', async (subject) => {
+  scenarioNeeding(['priority'], 'an urgent message overtakes, and equals keep their order', async (fixture) => {
     const name = unique();
     for (const [text, priority] of Object.entries({ low: 0, first: 4, urgent: 9, second: 4 })) {
-      await subject.template.convertAndSend(name, text, { priority });
+      await fixture.template.convertAndSend(name, text, { priority });
     }
-    const received = (await subject.take(name, 4)).map(({ body, priority }) => [body.value, priority]);
-    same(received, Object.entries({ urgent: 9, first: 4, second: 4, low: 0 }));
+    const received = (await fixture.take(name, 4)).map(({ body, priority }) => [body.value, priority]);
+    assertEqual(received, Object.entries({ urgent: 9, first: 4, second: 4, low: 0 }));
   }),
 
-  given(['expiry'], 'an expired message is not delivered', async (subject) => {
+  scenarioNeeding(['expiry'], 'an expired message is not delivered', async (fixture) => {
     const name = unique();
     const before = Date.now();
     const timeToLive = 100 * 86_400_000;
-    await subject.template.convertAndSend(name, 'stale', { timeToLive: 50 });
-    await subject.template.convertAndSend(name, 'fresh', { timeToLive });
+    await fixture.template.convertAndSend(name, 'stale', { timeToLive: 50 });
+    await fixture.template.convertAndSend(name, 'fresh', { timeToLive });
     await setTimeout(100);
-    const { body, expiration = 0 } = await subject.next(name);
-    same(body.value, 'fresh');
-    holds(expiration >= before + timeToLive, 'the expiry arrives');
-    await subject.expectEmpty(name);
+    const { body, expiration = 0 } = await fixture.next(name);
+    assertEqual(body.value, 'fresh');
+    assertThat(expiration >= before + timeToLive, 'the expiry arrives');
+    await fixture.expectEmpty(name);
   }),
 
-  given(
+  scenarioNeeding(
     ['deliveryDelay'],
     'a delayed message comes no sooner than its time, and holds up no other',
-    async (subject) => {
-      const { template } = subject;
+    async (fixture) => {
+      const { template } = fixture;
       const name = unique();
       await template.convertAndSend(name, 'tomorrow', { deliveryDelay: 86_400_000 });
       await template.convertAndSend(name, 'now');
       const sentAt = Date.now();
       await template.convertAndSend(name, 'soon', { deliveryDelay: 1_000 });
-      const received = await subject.take(name, 2);
-      holds(Date.now() - sentAt >= 990, 'the delay has passed');
-      same(bodies(received), ['now', 'soon']);
-      same(received[1]?.properties, {});
-      await subject.expectEmpty(name);
+      const received = await fixture.take(name, 2);
+      assertThat(Date.now() - sentAt >= 990, 'the delay has passed');
+      assertEqual(bodies(received), ['now', 'soon']);
+      assertEqual(received[1]?.properties, {});
+      await fixture.expectEmpty(name);
     },
   ),
 
-  given(['duplicateDetection'], 'of the sends with one duplicate id, only the first arrives', async (subject) => {
-    const name = unique();
-    const duplicateId = `${unique()} ../é`;
-    for (const text of ['first', 'repeat']) {
-      await (await subject.session()).createProducer(name).send(textMessage(text), { duplicateId });
-    }
-    await (await subject.session()).createProducer(name).send(textMessage('other'), { duplicateId: unique() });
-    same(bodies(await subject.take(name, 2)), ['first', 'other']);
-  }),
+  scenarioNeeding(
+    ['duplicateDetection'],
+    'of the sends with one duplicate id, only the first arrives',
+    async (fixture) => {
+      const name = unique();
+      const duplicateId = `${unique()} ../é`;
+      for (const text of ['first', 'repeat']) {
+        await (await fixture.session()).createProducer(name).send(textMessage(text), { duplicateId });
+      }
+      await (await fixture.session()).createProducer(name).send(textMessage('other'), { duplicateId: unique() });
+      assertEqual(bodies(await fixture.take(name, 2)), ['first', 'other']);
+    },
+  ),
 ];
 
 const PROPERTIES: Scenario[] = [
-  scenario('property values arrive exactly', async (subject) => {
+  scenario('property values arrive exactly', async (fixture) => {
     const properties = {
       text: 'a:b\\c\n🦆',
       blank: '',
@@ -219,12 +226,12 @@ const PROPERTIES: Scenario[] = [
       hasOwnProperty: 2,
       ['__proto__']: 3,
     };
-    const received = await roundTrip(subject, textMessage('x', { properties }));
-    same(new Map(Object.entries(received.properties)), new Map(Object.entries(properties)));
-    same(received.wireTypes, undefined);
+    const received = await roundTrip(fixture, textMessage('x', { properties }));
+    assertEqual(new Map(Object.entries(received.properties)), new Map(Object.entries(properties)));
+    assertEqual(received.wireTypes, undefined);
   }),
 
-  scenario('a forwarded message keeps its wire types', async (subject) => {
+  scenario('a forwarded message keeps its wire types', async (fixture) => {
     const properties = {
       b: asByte(-1),
       s: asShort(300),
@@ -234,10 +241,17 @@ const PROPERTIES: Scenario[] = [
       f: asFloat(0.5),
       d: asDouble(5),
     };
-    const first = await roundTrip(subject, textMessage('x', { properties }));
-    const forwarded = await roundTrip(subject, first, { properties: { hop: 2 } });
-    same(forwarded.properties, { b: -1, s: 300, i: 5, l: 5, big: 5, f: 0.5, d: 5, hop: 2 });
-    same(forwarded.wireTypes?.properties, { b: 'byte', s: 'short', l: 'long', big: 'long', f: 'float', d: 'double' });
+    const first = await roundTrip(fixture, textMessage('x', { properties }));
+    const forwarded = await roundTrip(fixture, first, { properties: { hop: 2 } });
+    assertEqual(forwarded.properties, { b: -1, s: 300, i: 5, l: 5, big: 5, f: 0.5, d: 5, hop: 2 });
+    assertEqual(forwarded.wireTypes?.properties, {
+      b: 'byte',
+      s: 'short',
+      l: 'long',
+      big: 'long',
+      f: 'float',
+      d: 'double',
+    });
   }),
 ];
 

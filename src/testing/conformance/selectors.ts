@@ -1,6 +1,16 @@
 import { asFloat, textMessage, type Destination, type MessageHeaders } from '../../index.js';
-import { failsWith, like, same } from './checks.js';
-import { BRIEF, PATIENT, bodies, given, scenario, takeWith, unique, type Scenario, type Subject } from './subject.js';
+import { assertEqual, assertFailsWith, assertMatches } from './assertions.js';
+import {
+  LONG_WAIT,
+  SHORT_WAIT,
+  bodies,
+  scenario,
+  scenarioNeeding,
+  takeWith,
+  unique,
+  type Fixture,
+  type Scenario,
+} from './fixture.js';
 
 const HIT = {
   messageId: 'ID:hit',
@@ -46,7 +56,7 @@ const EQUALITIES = [
   "JMSMessageID = 'ID:hit'",
   "JMSDeliveryMode = 'NON_PERSISTENT'",
 ];
-const ORDERS = [
+const ORDERINGS = [
   'n > 5',
   'weight > 2',
   'weight < 1e21 AND 5 < n',
@@ -55,46 +65,46 @@ const ORDERS = [
 ];
 const ARITHMETIC = ['n * 2 - 10 BETWEEN 400 AND 600', 'n > weight'];
 
-async function picksTheHit(
-  subject: Subject,
+async function assertSelectsHit(
+  fixture: Fixture,
   kind: Destination['kind'],
   selector: string,
   miss: MessageHeaders,
   hit: MessageHeaders,
 ) {
-  const session = await subject.session();
+  const session = await fixture.session();
   const destination = { kind, name: unique() };
   const consumer = await session.createConsumer(destination, { selector });
   const producer = session.createProducer(destination);
   await producer.send(textMessage('miss', miss));
   await producer.send(textMessage('hit', hit));
-  same(bodies(await takeWith(consumer, 1)), ['hit']);
+  assertEqual(bodies(await takeWith(consumer, 1)), ['hit']);
 }
 
-function on(kind: Destination['kind']): Scenario[] {
+function scenariosOn(kind: Destination['kind']): Scenario[] {
   const selecting = (
     selector: string,
     needs: Scenario['needs'],
     miss: MessageHeaders = MISS,
     hit: MessageHeaders = HIT,
   ) =>
-    given([`${kind}Selectors`, ...needs], `on a ${kind}: ${selector}`, (subject) =>
-      picksTheHit(subject, kind, selector, miss, hit),
+    scenarioNeeding([`${kind}Selectors`, ...needs], `on a ${kind}: ${selector}`, (fixture) =>
+      assertSelectsHit(fixture, kind, selector, miss, hit),
     );
   return [
     ...EQUALITIES.map((selector) => selecting(selector, [])),
-    ...ORDERS.map((selector) =>
+    ...ORDERINGS.map((selector) =>
       selecting(selector, [(traits) => !traits.selectsOnText.includes(kind) || traits.ordersText]),
     ),
     ...ARITHMETIC.map((selector) => selecting(selector, [(traits) => !traits.selectsOnText.includes(kind)])),
     selecting('JMSPriority < 3', ['priority'], {}, { priority: 2 }),
     selecting("JMSXGroupID = 'g'", ['groups'], {}, { groupId: 'g' }),
-    given([`${kind}Selectors`], `on a ${kind}: JMSTimestamp`, (subject) => {
+    scenarioNeeding([`${kind}Selectors`], `on a ${kind}: JMSTimestamp`, (fixture) => {
       const byOwnClock = `JMSTimestamp > ${Date.now() - 60_000} AND urgent`;
-      return picksTheHit(
-        subject,
+      return assertSelectsHit(
+        fixture,
         kind,
-        subject.traits.selectsOnOwnClock.includes(kind) ? byOwnClock : 'JMSTimestamp > 1500',
+        fixture.traits.selectsOnOwnClock.includes(kind) ? byOwnClock : 'JMSTimestamp > 1500',
         MISS,
         HIT,
       );
@@ -103,32 +113,32 @@ function on(kind: Destination['kind']): Scenario[] {
 }
 
 export const selectors: Scenario[] = [
-  ...on('queue'),
-  ...on('topic'),
+  ...scenariosOn('queue'),
+  ...scenariosOn('topic'),
 
-  given(['queueSelectors'], 'messages that do not match stay on the queue, unmarked', async (subject) => {
-    const { template } = subject;
+  scenarioNeeding(['queueSelectors'], 'messages that do not match stay on the queue, unmarked', async (fixture) => {
+    const { template } = fixture;
     const name = unique();
     for (const n of [1, 2, 3]) await template.convertAndSend(name, n, { properties: { n } });
-    same(await template.receiveAndConvert(name, { selector: 'n = 2', ...PATIENT }), 2);
-    same(await template.receive(name, { selector: 'n = 2', ...BRIEF }), undefined);
-    like(
-      await subject.take(name, 2),
+    assertEqual(await template.receiveAndConvert(name, { selector: 'n = 2', ...LONG_WAIT }), 2);
+    assertEqual(await template.receive(name, { selector: 'n = 2', ...SHORT_WAIT }), undefined);
+    assertMatches(
+      await fixture.take(name, 2),
       ['1', '3'].map((value) => ({ body: { value }, redelivered: false })),
     );
   }),
 
-  scenario('a malformed selector is refused wherever it is given', async (subject) => {
-    const session = await subject.session();
+  scenario('a malformed selector is refused wherever it is given', async (fixture) => {
+    const session = await fixture.session();
     const options = { selector: 'n = = 1' };
-    const listen = async () => subject.client().listen(unique(), () => undefined, options);
-    await failsWith(subject.template.receive(unique(), options), 'INVALID_SELECTOR');
-    await failsWith(session.createConsumer(unique(), options), 'INVALID_SELECTOR');
-    await failsWith(listen(), 'INVALID_SELECTOR');
+    const listen = async () => fixture.client().listen(unique(), () => undefined, options);
+    await assertFailsWith(fixture.template.receive(unique(), options), 'INVALID_SELECTOR');
+    await assertFailsWith(session.createConsumer(unique(), options), 'INVALID_SELECTOR');
+    await assertFailsWith(listen(), 'INVALID_SELECTOR');
   }),
 
-  scenario('a blank selector is none', async (subject) => {
-    const name = await subject.queueWith(['x']);
-    same(await subject.template.receiveAndConvert(name, { selector: ' ', ...PATIENT }), 'x');
+  scenario('a blank selector is none', async (fixture) => {
+    const name = await fixture.queueWith(['x']);
+    assertEqual(await fixture.template.receiveAndConvert(name, { selector: ' ', ...LONG_WAIT }), 'x');
   }),
 ];

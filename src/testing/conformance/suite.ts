@@ -1,29 +1,33 @@
 import { ConnectionFactory, UnsupportedFeatureError } from '../../index.js';
 import { defined } from '../../support/objects.js';
 import { checkOptions, checkValue, is, type Rules } from '../../support/options.js';
-import type { Profile } from '../likeness.js';
+import type { Profile } from '../broker-profiles.js';
 import type { ConformanceCase, ConformanceOptions, TransportTraits } from './api.js';
-import { failureOf, holds } from './checks.js';
+import { assertThat, failureOf } from './assertions.js';
 import { clients } from './clients.js';
 import { messages } from './messages.js';
 import { selectors } from './selectors.js';
 import { sessions } from './sessions.js';
-import { Subject, type Scenario, type Traits } from './subject.js';
+import { Fixture, type Scenario, type Traits } from './fixture.js';
 import { topics } from './topics.js';
 import { transactions } from './transactions.js';
 
 const GROUPS = { messages, sessions, topics, transactions, selectors, clients };
 
-const AS_JMS_ASKS: Traits = {
-  ...{ marksTried: true, marksTriedDurable: true, marksPrefetched: false, ordersConcurrentSends: true },
-  ...{
-    spreadsMessages: true,
-    guardsClientId: true,
-    reportsMissingSubscription: true,
-    reportsGoneTemporary: true,
-    carriesNulInText: true,
-  },
-  ...{ newSelector: 'startsAfresh', selectsOnText: [], ordersText: true, selectsOnOwnClock: [] },
+const JMS_TRAITS: Traits = {
+  marksTried: true,
+  marksTriedDurable: true,
+  marksPrefetched: false,
+  ordersConcurrentSends: true,
+  spreadsMessages: true,
+  guardsClientId: true,
+  reportsMissingSubscription: true,
+  reportsGoneTemporary: true,
+  carriesNulInText: true,
+  newSelector: 'startsAfresh',
+  selectsOnText: [],
+  ordersText: true,
+  selectsOnOwnClock: [],
 };
 
 const kinds = is.rule(
@@ -32,12 +36,10 @@ const kinds = is.rule(
 );
 
 const TRAIT_RULES = {
-  ...Object.fromEntries(Object.keys(AS_JMS_ASKS).map((trait) => [trait, is.boolean])),
-  ...{
-    newSelector: is.oneOf('startsAfresh', 'filtersBacklog', 'ignored'),
-    selectsOnText: kinds,
-    selectsOnOwnClock: kinds,
-  },
+  ...Object.fromEntries(Object.keys(JMS_TRAITS).map((trait) => [trait, is.boolean])),
+  newSelector: is.oneOf('startsAfresh', 'filtersBacklog', 'ignored'),
+  selectsOnText: kinds,
+  selectsOnOwnClock: kinds,
 } as Rules<TransportTraits>;
 
 /** The cases that every transport has to pass, for any test runner. Nothing connects until one is run. */
@@ -47,27 +49,28 @@ export function conformanceSuite(options: ConformanceOptions): ConformanceCase[]
   checkOptions("'traits'", given, TRAIT_RULES);
   checkValue("The option 'burst'", burst, is.integer(2));
   const factory = new ConnectionFactory(target);
-  const traits = { ...AS_JMS_ASKS, ...defined(given) };
+  const traits = { ...JMS_TRAITS, ...defined(given) };
   let profile: Profile | undefined;
 
-  async function run({ needs, play }: Scenario): Promise<void> {
-    const { broker, capabilities } = (profile ??= await profileOf(factory));
-    const subject = new Subject(target, capabilities, traits, burst);
+  async function runScenario({ needs, run }: Scenario): Promise<void> {
+    profile ??= await profileOf(factory);
+    const { broker, capabilities } = profile;
+    const fixture = new Fixture(target, capabilities, traits, burst);
     try {
       if (needs.every((need) => (typeof need === 'string' ? capabilities[need] !== 'refused' : need(traits)))) {
-        await play(subject);
+        await run(fixture);
         return;
       }
-      const error = await failureOf(play(subject));
+      const error = await failureOf(run(fixture));
       if (!(error instanceof UnsupportedFeatureError)) throw error;
-      holds(error.broker === broker && error.message.includes(broker), 'the refusal names the broker');
+      assertThat(error.broker === broker && error.message.includes(broker), 'the refusal names the broker');
     } finally {
-      await subject.close();
+      await fixture.close();
     }
   }
 
   return Object.entries(GROUPS).flatMap(([group, scenarios]) =>
-    scenarios.map((scenario) => ({ group, name: scenario.name, run: () => run(scenario) })),
+    scenarios.map((scenario) => ({ group, name: scenario.name, run: () => runScenario(scenario) })),
   );
 }
 
