@@ -5,7 +5,7 @@ import { writeFile } from 'node:fs/promises';
 import path from 'node:path';
 import { LOGIN } from './catalog.js';
 
-/** Debian's command changes user and folder. The script that it calls lies beside its real file. */
+/** Debian's `rabbitmq-server` changes the user and folder, so the script beside its link target is run instead. */
 async function install() {
   const candidates = (process.env.PATH ?? '').split(path.delimiter).map((at) => path.join(at, 'rabbitmq-server'));
   const command = [...candidates, '/usr/lib/rabbitmq/bin/rabbitmq-server'].find((file) => existsSync(file));
@@ -54,8 +54,8 @@ async function commands({ data, ports, certificates, settings }) {
   await writeFile(file('plugins'), `[rabbitmq_auth_mechanism_ssl${plugins}].`);
   const env = {
     HOME: data,
-    // Each minute the broker starts a short-lived node, which may outlast a kill. It must not write a cookie or a dump
-    // into a folder that is being deleted, nor start a name server on the port of ours.
+    // Each minute the broker starts a short-lived node, which may survive a kill. That node must not write a cookie or
+    // a dump into a folder that is being deleted, nor start a name server on the port of the harness's own.
     ERL_FLAGS: `-setcookie ${randomUUID()} -start_epmd false`,
     ERL_CRASH_DUMP_SECONDS: '0',
     ERL_EPMD_ADDRESS: '127.0.0.1',
@@ -69,11 +69,11 @@ async function commands({ data, ports, certificates, settings }) {
     RABBITMQ_MNESIA_BASE: file('mnesia'),
     RABBITMQ_LOG_BASE: file('log'),
     RABBITMQ_LOGS: '-',
-    // The node then is the process that we start, and takes Erlang on its standard input.
+    // With this setting the node is the process that the harness starts, and evaluates Erlang from its standard input.
     RABBITMQ_ALLOW_INPUT: 'true',
   };
   return [
-    // A name server of its own, since the one that Erlang would start stays behind.
+    // The harness starts the name server itself, because one that Erlang starts would keep running afterwards.
     { command: 'epmd', args: ['-d'], env, ready: 'epmd running' },
     { command: await install(), args: [], env, ready: 'Server startup complete', stopSignal: 'SIGTERM' },
   ];

@@ -12,7 +12,10 @@ const direct = () => recordingClient({ url }).template;
 const POST = /^POST .*\/create/;
 const POLL = /^POST .*acknowledge-next/;
 const ACK = /^POST .*acknowledgement\/\d/;
-const loseReply = async (_request, forward) => (await forward(), 'drop');
+const loseReply = async (_request, forward) => {
+  await forward();
+  return 'drop';
+};
 const answerWith = (status) => async () => ({ status, headers: {} });
 const origin = url.replace('hornetq+', '').replace(/(:\d+).*/, '$1');
 
@@ -146,7 +149,10 @@ test('what a consumer held during an outage comes back as soon as the server doe
   const stuck = gate();
   const seen = [];
   const { jms, name } = await through((_request, forward) => (state.isDown ? 'drop' : forward()));
-  jms.listen(name, (text) => (seen.push(text), stuck.opened));
+  jms.listen(name, (text) => {
+    seen.push(text);
+    return stuck.opened;
+  });
   await jms.start();
   await direct().convertAndSend(name, 'x');
   await until(() => seen).toEqual(['x']);
@@ -188,7 +194,10 @@ test('properties pass a proxy that drops headers with an underscore and adds a s
 
 test('a link or a redirect to another origin is never followed there', async () => {
   const visits = [];
-  const other = await serveHttp((request, response) => (visits.push(request.url), response.end()));
+  const other = await serveHttp((request, response) => {
+    visits.push(request.url);
+    response.end();
+  });
   const { jms, name } = await through(async (request, forward) => {
     if (request.path.includes('/create/') && !request.path.includes('/create/moved')) {
       return {

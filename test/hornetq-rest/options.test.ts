@@ -87,7 +87,14 @@ test('a listener has one consumer on the server for each handler, and leaves non
   const seen = [];
   const name = unique();
   const jms = recordingClient({ url: proxy.url });
-  jms.listen(name, (n) => (seen.push(n), stuck.opened), { concurrency: 3 });
+  jms.listen(
+    name,
+    (n) => {
+      seen.push(n);
+      return stuck.opened;
+    },
+    { concurrency: 3 },
+  );
   await jms.start();
   await Promise.all(range(12).map((n) => jms.template.convertAndSend(name, n)));
   await until(() => seen.length).toBe(3);
@@ -120,8 +127,11 @@ test('kept connections outlast the resets that come every hundred requests on Ho
   const received = await client().template.execute(async (session) => {
     const consumer = await session.createConsumer(name, { prefetch: 1 });
     const numbers = [];
-    for (let message; (message = await consumer.receive(numbers.length < 105 ? PATIENT : BRIEF));)
+    for (;;) {
+      const message = await consumer.receive(numbers.length < 105 ? PATIENT : BRIEF);
+      if (message === undefined) break;
       numbers.push(Number(message.body.value));
+    }
     return numbers;
   });
   expect([received, jms.events.disconnected]).toEqual([range(105), []]);
@@ -129,9 +139,11 @@ test('kept connections outlast the resets that come every hundred requests on Ho
 
 test('headers of your own go with every request, and are not stored', async () => {
   const tokens = new Set();
-  const proxy = await httpProxyTo(url, (request, forward) =>
-    request.headers['x-token'] ? (tokens.add(request.headers['x-token']), forward()) : { status: 401, headers: {} },
-  );
+  const proxy = await httpProxyTo(url, (request, forward) => {
+    if (!request.headers['x-token']) return { status: 401, headers: {} };
+    tokens.add(request.headers['x-token']);
+    return forward();
+  });
   expect(
     await echo(client({ ...restOptions(proxy.url), headers: async () => ({ 'X-Token': `t${tokens.size}` }) })),
   ).toBe('hello');
@@ -144,7 +156,10 @@ test('headers of your own go with every request, and are not stored', async () =
 
 test("the application's defaults for axios do not reach the server", async () => {
   const seen = new Set();
-  const proxy = await httpProxyTo(url, (request, forward) => (seen.add(request.headers['x-api-key']), forward()));
+  const proxy = await httpProxyTo(url, (request, forward) => {
+    seen.add(request.headers['x-api-key']);
+    return forward();
+  });
   axios.defaults.headers.common['X-Api-Key'] = 'for another service';
   onTestFinished(() => void delete axios.defaults.headers.common['X-Api-Key']);
   expect(await echo(client(restOptions(proxy.url)))).toBe('hello');

@@ -47,11 +47,14 @@ test('handlers run side by side, and a failing message is dead-lettered', async 
   expect(seen.sort(numerically)).toEqual([0, 1, 2]);
 });
 
-test('a message in hand goes back when the listener closes', async () => {
+test('an unacknowledged message is requeued when the listener closes', async () => {
   const { jms } = await pushClient();
   const name = unique();
   const started = gate();
-  jms.listen(name, () => (started.open(), new Promise(() => undefined)));
+  jms.listen(name, () => {
+    started.open();
+    return new Promise(() => undefined);
+  });
   await jms.start();
   await jms.template.convertAndSend(name, 'stuck');
   await started.opened;

@@ -4,7 +4,7 @@ import { PATIENT, bodies, recordingClient, take, unique } from '../support/clien
 import { proxyTo } from '../support/proxy.js';
 import { url } from '../support/target.js';
 
-test('gathered acknowledgements neither wait for a slow neighbour nor cover it', async () => {
+test('batched acknowledgements neither wait for a slow neighbour nor cover it', async () => {
   const proxy = await proxyTo(url);
   const name = unique();
   const handled = [];
@@ -16,7 +16,7 @@ test('gathered acknowledgements neither wait for a slow neighbour nor cover it',
     if (slow.includes(n)) await new Promise((resolve) => signal.addEventListener('abort', resolve));
     else handled.push(n);
   };
-  // Ten places for a hundred messages: they come only as those before them are acknowledged.
+  // With a prefetch of ten, the hundred messages arrive only as earlier ones are acknowledged.
   jms.listen(name, handler, { concurrency: 4, prefetch: 10 });
   await jms.start();
   await until(() => handled.length).toBe(98);
@@ -26,11 +26,11 @@ test('gathered acknowledgements neither wait for a slow neighbour nor cover it',
   const returned = [];
   while (!slow.every((n) => returned.includes(n)))
     returned.push(...bodies(await take(() => template.receive(name, PATIENT), 1)));
-  // The cut may have swallowed the acknowledgements of the last ten.
+  // The disconnect may have lost the acknowledgements of the last ten messages.
   expect(returned.filter((n) => Number(n) < 90).sort()).toEqual(slow);
 });
 
-test('a consumer that stops fetching ahead just after a commit leaves a quorum queue in order', async () => {
+test('a consumer that stops prefetching just after a commit leaves a quorum queue in order', async () => {
   const jms = recordingClient({ url: `${url}?queueType=quorum` });
   await jms.start();
   const runs = range(12).map(async () => {

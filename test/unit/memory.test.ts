@@ -72,14 +72,18 @@ test('a delay that passes while nobody is connected is honoured', async () => {
 test('a listener that feeds itself does not starve timers', async () => {
   const jms = recordingClient({ url: 'memory://' });
   let rounds = 0;
-  jms.listen('q', () => (++rounds < 100_000 ? 'again' : undefined), { sendTo: 'q' });
+  const handler = () => {
+    rounds++;
+    return rounds < 100_000 ? 'again' : undefined;
+  };
+  jms.listen('q', handler, { sendTo: 'q' });
   await jms.start();
   await jms.template.convertAndSend('q', 'go');
   await new Promise((resolve) => setTimeout(resolve, 5));
   expect(rounds).toBeLessThan(100_000);
 });
 
-test('any mix of sends, selective receives and give-backs follows a sorted list', async () => {
+test('any mix of sends, selective receives and requeues follows a sorted list', async () => {
   const colour = fc.constantFrom('red', 'green', 'blue');
   const send = fc.record({ priority: fc.integer({ min: 0, max: 3 }), colour });
   const receive = fc.record({ wanted: fc.option(colour, { nil: undefined }), keeps: fc.boolean() });
@@ -101,9 +105,8 @@ test('any mix of sends, selective receives and give-backs follows a sorted list'
       });
       const message = await consumer.receive(NOW);
       const expected = model.find((entry) => entry.colour === (step.wanted ?? entry.colour));
-      expect(message && [message.body.value, message.deliveryCount]).toEqual(
-        expected && [expected.id, ++expected.count],
-      );
+      if (expected) expected.count++;
+      expect(message && [message.body.value, message.deliveryCount]).toEqual(expected && [expected.id, expected.count]);
       if (!step.keeps) continue;
       await session.acknowledge();
       model = model.filter((entry) => entry !== expected);

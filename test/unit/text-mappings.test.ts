@@ -11,7 +11,7 @@ import {
   toByteBody,
 } from '../../src/transport/toolkit.js';
 import { describe, expect, test } from 'vitest';
-import { decodeName, decodeValue, encodeName, encodeValue } from '../../transports/hornetq-rest/carriers.js';
+import { decodeName, decodeValue, encodeName, encodeValue } from '../../transports/hornetq-rest/header-names.js';
 import { matchesPattern } from '../../transports/rabbitmq/routes.js';
 
 const check = (...parts) => fc.assert(fc.property(...parts), { seed: 1, numRuns: 1_000 });

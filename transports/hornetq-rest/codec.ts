@@ -19,7 +19,7 @@ import {
   type ReceivedMessage,
 } from '../../src/transport/toolkit.js';
 import {
-  CARRIERS,
+  FIELD_HEADERS,
   ENVELOPE_HEADER,
   PROPERTY_PREFIX,
   decodeName,
@@ -27,20 +27,26 @@ import {
   encodeName,
   encodeValue,
   storedNameOf,
-} from './carriers.js';
+} from './header-names.js';
 import type { Dialect } from './dialect.js';
 import type { Reply } from './links.js';
 
-/** Servlet containers take 8 KiB of headers each way. A message leaves room for the links, and to become a dead letter. */
+/**
+ * Servlet containers allow 8 KiB of headers. These limits leave room for the server's links and for dead-letter
+ * details.
+ */
 const LIMITS = { message: 6 * 1024, deadLetter: 7 * 1024 };
 
-/** A container would parse a form, and refuse a type that is malformed. */
+/** The media types that are safe to post. A servlet container would parse a form, and refuse a malformed type. */
 const SAFE_TYPE = /^(?!multipart\/|application\/x-www-form)[\w.+-]+\/[\w.+-]+(?:; ?charset=utf-8)?$/i;
 
-/** Another client's header, which is shown under the name that the broker stores it by. A security policy is a proxy's. */
-const OTHER_HEADER = /^content-(?!(?:type|length)$|property-|jmskit-|security-policy)[a-z\d-]+$/;
-const CARRIER_NAMES: readonly string[] = Object.values(CARRIERS);
-const isOtherHeader = (name: string) => OTHER_HEADER.test(name) && !CARRIER_NAMES.includes(name);
+/**
+ * A header set by another client, which is exposed under the name of the broker's property. `Content-Security-Policy`
+ * is excluded, because proxies add it.
+ */
+const FOREIGN_HEADER = /^content-(?!(?:type|length)$|property-|jmskit-|security-policy)[a-z\d-]+$/;
+const FIELD_HEADER_NAMES: readonly string[] = Object.values(FIELD_HEADERS);
+const isForeignHeader = (name: string) => FOREIGN_HEADER.test(name) && !FIELD_HEADER_NAMES.includes(name);
 
 export interface Post {
   readonly query: string;
@@ -77,9 +83,9 @@ export function encodeMessage(message: OutgoingMessage, dialect: Dialect, origin
     'content-type': wireType,
     [ENVELOPE_HEADER]: encodeValue(encodeEnvelope(envelope)),
   };
-  const carried = { ...message, replyTo: replyTo && toReplyAddress(replyTo) };
-  for (const [field, name] of Object.entries(CARRIERS)) {
-    const value = carried[field as keyof typeof CARRIERS];
+  const fields = { ...message, replyTo: replyTo && toReplyAddress(replyTo) };
+  for (const [field, name] of Object.entries(FIELD_HEADERS)) {
+    const value = fields[field as keyof typeof FIELD_HEADERS];
     if (value !== undefined) headers[name] = encodeValue(String(value));
   }
   for (const [name, text] of plain) headers[headerFor(name)] = encodeValue(text);
@@ -92,7 +98,7 @@ export function encodeMessage(message: OutgoingMessage, dialect: Dialect, origin
     const properties = { ...message.properties, jmskitFailureReason: truncate(reason, reason.length >> 1) };
     return encodeMessage({ ...message, properties }, dialect, origin);
   }
-  const forJava = dialect.isArtemis ? realProperties(message, plain) : {};
+  const forJava = dialect.isArtemis ? nativeProperties(message, plain) : {};
   const query = new URLSearchParams({ durable: String(persistent), priority: String(priority) });
   if (expiration !== undefined) query.set('expiration', String(expiration));
   const fits = sizeOf(headers) + sizeOf(forJava) <= LIMITS.deadLetter;
@@ -102,20 +108,27 @@ export function encodeMessage(message: OutgoingMessage, dialect: Dialect, origin
 /** The header that carries a property. */
 export function headerFor(property: string): string {
   const other = property.startsWith('http_') ? property.slice(5).replaceAll('$', '-') : '';
-  return isOtherHeader(other) && storedNameOf(other) === property ? other : `${PROPERTY_PREFIX}${encodeName(property)}`;
+  return isForeignHeader(other) && storedNameOf(other) === property
+    ? other
+    : `${PROPERTY_PREFIX}${encodeName(property)}`;
 }
 
-/** Artemis cuts its prefix out of a name wherever it stands, and takes the dots for any character. */
-const REAL_NAME = /^(?!http_|_AMQ|JMS|postedAsHttpMessage$|.*message.property.)[A-Za-z_]\w*$/;
+/**
+ * The property names that survive `message.property.<name>`. Artemis removes that prefix wherever it occurs in a name,
+ * and treats its dots as regular-expression wildcards.
+ */
+const NATIVE_NAME = /^(?!http_|_AMQ|JMS|postedAsHttpMessage$|.*message.property.)[A-Za-z_]\w*$/;
 
-/** Artemis sets a real property for each of these, which only Java sees. They cannot be escaped. */
-function realProperties(
+/**
+ * The headers from which Artemis sets native message properties, for Java consumers. Their values cannot be escaped.
+ */
+function nativeProperties(
   message: OutgoingMessage,
   plain: readonly (readonly [string, string])[],
 ): Record<string, string> {
   const { correlationId, type, groupId, replyTo } = message;
-  const own = plain.filter(([name]) => REAL_NAME.test(name));
-  // To the broker, our temporary destinations are ordinary ones.
+  const own = plain.filter(([name]) => NATIVE_NAME.test(name));
+  // To the broker, jmskit's temporary destinations are ordinary ones.
   const JMSReplyTo = replyTo && `${replyTo.kind}://${replyTo.name}`;
   const all = [
     ...own,
@@ -135,7 +148,7 @@ export interface Decoded {
   readonly origin: string | undefined;
 }
 
-/** The server tells neither whether a message was delivered before, nor the JMS headers of another client's. */
+/** The server reports neither the redelivered flag nor the JMS headers of another client's message. */
 export function decodeMessage(reply: Pick<Reply, 'headers' | 'body'>, destination: Destination): Decoded {
   const header = (name: string) =>
     typeof reply.headers[name] === 'string' ? decodeValue(reply.headers[name]) : undefined;
@@ -148,11 +161,11 @@ export function decodeMessage(reply: Pick<Reply, 'headers' | 'body'>, destinatio
   );
   const plain = Object.keys(reply.headers).flatMap((name): [string, string][] => {
     if (name.startsWith(PROPERTY_PREFIX)) return [[decodeName(name.slice(PROPERTY_PREFIX.length)), header(name) ?? '']];
-    return isOtherHeader(name) ? [[storedNameOf(name), header(name) ?? '']] : [];
+    return isForeignHeader(name) ? [[storedNameOf(name), header(name) ?? '']] : [];
   });
   const { properties, types } = restoreProperties(plain, envelope);
-  const replyAddress = header(CARRIERS.replyTo);
-  const sequence = header(CARRIERS.groupSequence) ?? '';
+  const replyAddress = header(FIELD_HEADERS.replyTo);
+  const sequence = header(FIELD_HEADERS.groupSequence) ?? '';
   const message: ReceivedMessage = defined({
     priority: DEFAULT_PRIORITY,
     persistent: true,
@@ -160,10 +173,10 @@ export function decodeMessage(reply: Pick<Reply, 'headers' | 'body'>, destinatio
     ...envelope?.headers,
     body,
     properties,
-    messageId: header(CARRIERS.messageId),
-    correlationId: header(CARRIERS.correlationId),
-    type: header(CARRIERS.type),
-    groupId: header(CARRIERS.groupId),
+    messageId: header(FIELD_HEADERS.messageId),
+    correlationId: header(FIELD_HEADERS.correlationId),
+    type: header(FIELD_HEADERS.type),
+    groupId: header(FIELD_HEADERS.groupId),
     groupSequence: /^[1-9]\d{0,9}$/.test(sequence) && Number(sequence) < 2 ** 31 ? Number(sequence) : undefined,
     replyTo: replyAddress ? fromReplyAddress(replyAddress) : undefined,
     destination,

@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import {
   JmsError,
   closedError,
-  ignore,
+  ignoreError,
   invalidArgument,
   nativeExcept,
   quote,
@@ -15,14 +15,14 @@ import {
   type TransportSubscription,
   type TransportTemporary,
 } from '../../src/transport/toolkit.js';
-import type { Peer } from './peer.js';
-import { Poster } from './poster.js';
+import type { ConnectionContext } from './connection-context.js';
+import { RestProducer } from './rest-producer.js';
 import { PullSubscription } from './pull-subscription.js';
-import type { Endpoint } from './push-endpoint.js';
+import type { HttpPushEndpoint } from './push-endpoint.js';
 import { PushSubscription } from './push-subscription.js';
-import { deleteDurable, openSource } from './source.js';
+import { deleteDurable, openSourceQueue } from './source-queue.js';
 
-/** How long a lost connection goes on trying to give its messages back. */
+/** How long a lost connection keeps trying to delete its consumers, which requeues their messages. */
 const CLEAN_UP_TIME = 3_000;
 
 const CAPABILITIES = nativeExcept({
@@ -43,7 +43,9 @@ const refused = (): never => {
   throw new JmsError('ILLEGAL_STATE', 'The REST interface has neither browsers nor transactions.');
 };
 
-/** HTTP has no connection to lose. This one is lost when the server stays out of reach. */
+/**
+ * A logical connection to the REST interface. HTTP has no lasting one, so it counts as lost when requests keep failing.
+ */
 export class RestConnection implements TransportConnection {
   readonly broker: string;
   readonly protocol = 'REST';
@@ -51,27 +53,27 @@ export class RestConnection implements TransportConnection {
     traits: { isManagedOverStomp: true, usesConsumerPerMessage: true, confirmsAcknowledgements: true },
   };
   readonly capabilities = CAPABILITIES;
-  readonly #peer: Peer;
-  readonly #push: Endpoint | undefined;
-  readonly #poster: Poster;
+  readonly #context: ConnectionContext;
+  readonly #push: HttpPushEndpoint | undefined;
+  readonly #producer: RestProducer;
   readonly #subscriptions = new Set<PullSubscription | PushSubscription>();
   readonly #temporaries = new Set<string>();
-  /** The topics of the durable subscriptions that it has opened, by name. */
+  /** The topics of the durable subscriptions that this connection has opened, by subscription name. */
   readonly #topics = new Map<string, Destination>();
   #reason: JmsError | undefined;
 
-  constructor(peer: Peer, push: Endpoint | undefined, onLost: LossHandler) {
-    this.broker = peer.dialect.broker;
-    this.#peer = peer;
+  constructor(context: ConnectionContext, push: HttpPushEndpoint | undefined, onLost: LossHandler) {
+    this.broker = context.dialect.broker;
+    this.#context = context;
     this.#push = push;
-    this.#poster = new Poster(peer);
-    peer.http.onUnreachable = (error) => {
+    this.#producer = new RestProducer(context);
+    context.http.onUnreachable = (error) => {
       if (this.#reason !== undefined) return;
       this.#reason = error;
-      const timer = setTimeout(() => peer.http.close(error), CLEAN_UP_TIME);
+      const timer = setTimeout(() => context.http.close(error), CLEAN_UP_TIME);
       void this.#cleanUp().then(() => {
         clearTimeout(timer);
-        peer.http.close(error);
+        context.http.close(error);
       });
       onLost(error);
     };
@@ -79,7 +81,7 @@ export class RestConnection implements TransportConnection {
 
   async openSession(): Promise<TransportSession> {
     return {
-      send: (destination, message, deadline, sendId) => this.#poster.send(destination, message, deadline, sendId),
+      send: (destination, message, deadline, sendId) => this.#producer.send(destination, message, deadline, sendId),
       subscribe: (options) => this.#subscribe(options),
       browse: refused,
       commit: refused,
@@ -88,52 +90,56 @@ export class RestConnection implements TransportConnection {
     };
   }
 
-  /** An ordinary destination that is not durable, which we delete. */
+  /** A temporary destination is emulated by an ordinary one that is not durable, which this connection deletes. */
   async createTemporary(kind: Destination['kind']): Promise<TransportTemporary> {
-    const { directory, leftovers, http, dialect } = this.#peer;
+    const { resources, pendingDeletes, http, dialect } = this.#context;
     const destination = Object.freeze({ kind, name: `jmskit.temp.${randomUUID()}`, temporary: true });
-    await directory.create(destination);
+    await resources.create(destination);
     if (kind === 'topic' && dialect.isArtemis) return { destination, delete: async () => undefined };
-    const path = directory.pathOf(destination);
+    const path = resources.pathOf(destination);
     this.#temporaries.add(path);
-    return { destination, delete: () => (this.#temporaries.delete(path), leftovers.delete(http, path)) };
+    const remove = () => {
+      this.#temporaries.delete(path);
+      return pendingDeletes.delete(http, path);
+    };
+    return { destination, delete: remove };
   }
 
   async deleteSubscription(name: string, topic = this.#topics.get(name)): Promise<void> {
-    if (topic !== undefined) return deleteDurable(this.#peer, name, topic);
+    if (topic !== undefined) return deleteDurable(this.#context, name, topic);
     throw invalidArgument(
       `${this.broker} finds the subscription ${quote(name)} by its topic. Pass the option 'topic'.`,
     );
   }
 
   ping(): Promise<void> {
-    return this.#peer.directory.ping();
+    return this.#context.resources.ping();
   }
 
   async close(deadline: Deadline): Promise<void> {
     this.#reason ??= closedError('connection');
-    await deadline.race(this.#cleanUp()).catch(ignore);
-    this.#peer.http.close(this.#reason);
+    await deadline.race(this.#cleanUp()).catch(ignoreError('deleting consumers and temporary destinations'));
+    this.#context.http.close(this.#reason);
   }
 
   async #cleanUp(): Promise<void> {
-    const { http, leftovers } = this.#peer;
+    const { http, pendingDeletes } = this.#context;
     await Promise.all(Array.from(this.#subscriptions, (subscription) => subscription.close()));
     const temporaries = [...this.#temporaries];
     this.#temporaries.clear();
-    await Promise.all(temporaries.map((path) => leftovers.delete(http, path)));
+    await Promise.all(temporaries.map((path) => pendingDeletes.delete(http, path)));
   }
 
   async #subscribe(options: SubscribeOptions): Promise<TransportSubscription> {
-    const opened = await openSource(this.#peer, options);
+    const opened = await openSourceQueue(this.#context, options);
     const source = {
       ...opened,
       release: () => opened.release().then(() => void this.#subscriptions.delete(subscription)),
     };
     const subscription: PullSubscription | PushSubscription =
       this.#push !== undefined && options.concurrency !== undefined && !options.keepsOrder
-        ? new PushSubscription(this.#peer, source, options, this.#push)
-        : new PullSubscription(this.#peer, source, options);
+        ? new PushSubscription(this.#context, source, options, this.#push)
+        : new PullSubscription(this.#context, source, options);
     try {
       await subscription.start();
       if (this.#reason) throw this.#reason;

@@ -10,13 +10,13 @@ import type { Http } from './http.js';
 /** How the REST interface of one broker differs from the other's. */
 export interface Dialect {
   readonly broker: string;
-  /** What the broker puts before the name of a JMS destination. */
+  /** The prefixes that the broker puts before the name of a JMS destination. */
   readonly prefixes: { readonly queue: string; readonly topic: string };
-  /** In the media types of requests that create destinations. */
+  /** The vendor's name in the media types of requests that create destinations. */
   readonly vendor: string;
   readonly nameSyntax: RegExp;
-  readonly spelling: ReturnType<typeof coreSelectorDialect>;
-  /** It converts strings in selectors, and takes headers that set real properties. */
+  readonly selectorDialect: ReturnType<typeof coreSelectorDialect>;
+  /** Artemis can convert strings to numbers in selectors, and accepts headers that set native properties. */
   readonly isArtemis: boolean;
 }
 
@@ -26,7 +26,7 @@ export const DIALECTS: Readonly<Record<'hornetq' | 'artemis', Dialect>> = {
     prefixes: { queue: 'jms.queue.', topic: 'jms.topic.' },
     vendor: 'hornetq',
     nameSyntax: HORNETQ_NAME_SYNTAX,
-    spelling: coreSelectorDialect('HQ'),
+    selectorDialect: coreSelectorDialect('HQ'),
     isArtemis: false,
   },
   artemis: {
@@ -34,14 +34,15 @@ export const DIALECTS: Readonly<Record<'hornetq' | 'artemis', Dialect>> = {
     prefixes: { queue: '', topic: '' },
     vendor: 'activemq',
     nameSyntax: ARTEMIS_NAME_SYNTAX,
-    spelling: coreSelectorDialect('AMQ'),
+    selectorDialect: coreSelectorDialect('AMQ'),
     isArtemis: true,
   },
 };
 
 /**
- * Asks for a queue with a body that does not parse. Each broker answers 415 to the other's media type. Nothing else
- * tells them apart, since the 400 or 500 that its own type gets may as well be a proxy's.
+ * Detects the broker by posting a request to create a queue, with a body that does not parse. Each broker answers 415
+ * to the other's media type. Only that status is conclusive, because the 400 or 500 that a broker gives for its own
+ * media type could also come from a proxy.
  */
 export async function detectDialect(http: Http, base: string, signal: AbortSignal): Promise<Dialect> {
   const askAs = ({ vendor }: Dialect) => {
@@ -57,6 +58,6 @@ export async function detectDialect(http: Http, base: string, signal: AbortSigna
     "Check the URL's port and path, or set 'broker' to hornetq or artemis if creating queues is forbidden.";
   throw new JmsError(
     'CONNECTION_FAILED',
-    `Found no REST interface at ${http.where}: it answered ${reply.status}. ${advice}`,
+    `Found no REST interface at ${http.address}: it answered ${reply.status}. ${advice}`,
   );
 }

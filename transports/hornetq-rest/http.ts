@@ -8,8 +8,11 @@ import {
   backoffDelay,
   closedError,
   connectFailure,
+  debug,
   describeEndpoint,
+  describeForDebug,
   invalidArgument,
+  noop,
   onAbort,
   printable,
   reasonOf,
@@ -20,13 +23,13 @@ import {
 } from '../../src/transport/toolkit.js';
 import { linkIn, type Reply } from './links.js';
 import type { RestServerOptions } from './options.js';
-import { ownHeaders } from './own-headers.js';
+import { resolveCustomHeaders } from './custom-headers.js';
 
 const ATTEMPTS = 5;
 const BACKOFF = { initialDelay: 20, multiplier: 3, maxDelay: 1_000 };
 const CONNECTING_CALLS = ['bind', 'connect', 'getaddrinfo'];
-/** What a proxy or a container answers when the same request may get through later. */
-const PASSING_STATUSES = [408, 429, 502, 503, 504];
+/** The statuses with which a proxy or a servlet container reports that the same request may succeed later. */
+const TRANSIENT_STATUSES = [408, 429, 502, 503, 504];
 
 export interface Request {
   readonly method: 'HEAD' | 'GET' | 'POST' | 'DELETE';
@@ -34,39 +37,40 @@ export interface Request {
   readonly headers?: Readonly<Record<string, string>>;
   readonly body?: Buffer | string | URLSearchParams;
   readonly signal?: AbortSignal;
-  /** Set on a request that would take effect twice. Any other is repeated when its answer is lost. */
+  /** Set on a request that is not idempotent. Any other request is retried when its response is lost. */
   readonly isUnrepeatable?: boolean;
-  /** Told of each attempt that may have taken effect unanswered. */
+  /** Called for each attempt that may have taken effect although its response was lost. */
   readonly onDoubt?: () => void;
 }
 
-/** Requests to one origin. It follows no redirect, and no error that it raises holds a header. */
+/** An HTTP client for one origin. It follows no redirect, and its errors never contain a header. */
 export class Http {
-  readonly where: string;
-  /** Told when the server stays out of reach. */
-  onUnreachable: (error: JmsError) => void = () => undefined;
+  readonly address: string;
+  /** Called when the server stays unreachable. */
+  onUnreachable: (error: JmsError) => void = noop;
   readonly #endpoint: Endpoint;
   readonly #options: RestServerOptions;
   readonly #authorization: string | undefined;
   readonly #agent: http.Agent;
   readonly #axios: Axios;
   readonly #closing = new AbortController();
-  /** HornetQ's embedded server. */
+  /** Whether the server is TJWS, the servlet container that HornetQ embeds. */
   #isTjws = false;
   #hasAnswered = false;
 
   constructor(endpoint: Endpoint, options: RestServerOptions, login: LoginOptions) {
     if (login.username?.includes(':')) throw invalidArgument('A user name for HTTP Basic cannot hold a colon.');
     const { host, port, ...connecting } = socketOptions(endpoint, login);
-    this.where = describeEndpoint(endpoint);
+    this.address = describeEndpoint(endpoint);
     this.#endpoint = endpoint;
     this.#options = options;
     this.#authorization = login.username && basic(login.username, login.password ?? '');
     this.#agent = new (endpoint.secure ? https : http).Agent({ ...connecting, keepAlive: true, noDelay: true });
-    // We hang up ourselves: asked for `Connection: close`, HornetQ's server drops an answer that has no body.
+    // The client closes the socket itself, because TJWS drops a response without a body if asked for `Connection:
+    // close`.
     const keepSocketAlive = this.#agent.keepSocketAlive.bind(this.#agent) as (socket: Duplex) => boolean;
     this.#agent.keepSocketAlive = (socket) => (options.reuseConnections ?? !this.#isTjws) && keepSocketAlive(socket);
-    // axios.create() would take on the application's axios.defaults, and with them its logins to other services.
+    // axios.create() would inherit the application's axios.defaults, and with them its logins to other services.
     this.#axios = new Axios({
       adapter: 'http',
       [endpoint.secure ? 'httpsAgent' : 'httpAgent']: this.#agent,
@@ -86,86 +90,87 @@ export class Http {
       onAbort(signal, () => cancel.abort(signal?.reason)),
     );
     try {
-      return await this.#repeat({ ...request, signal: cancel.signal });
+      return await this.#retry({ ...request, signal: cancel.signal });
     } finally {
       for (const stop of stops) stop();
     }
   }
 
-  /** Requests under way fail with `reason`. */
+  /** Pending requests fail with `reason`. */
   close(reason: JmsError = closedError('connection')): void {
     this.#closing.abort(reason);
     this.#agent.destroy();
   }
 
-  async #repeat(request: Request & { readonly signal: AbortSignal }): Promise<Reply> {
+  async #retry(request: Request & { readonly signal: AbortSignal }): Promise<Reply> {
     const { signal } = request;
     for (let attempt = 1; ; attempt++) {
-      const own = await ownHeaders(this.#options.headers, signal);
+      const customHeaders = await resolveCustomHeaders(this.#options.headers, signal);
       signal.throwIfAborted();
-      const outcome = await this.#attempt(request, own);
+      const outcome = await this.#attempt(request, customHeaders);
       if (!('failure' in outcome)) return outcome;
       if (outcome.mayHaveArrived) request.onDoubt?.();
       signal.throwIfAborted();
-      const mayRepeat = outcome.mayPass && !request.isUnrepeatable && attempt < ATTEMPTS;
-      if (!mayRepeat && outcome.failure.retryable) this.onUnreachable(outcome.failure);
-      if (!mayRepeat) throw outcome.failure;
-      // HornetQ's server resets a kept connection without warning, which needs no pause.
+      const mayRetry = outcome.isTransient && !request.isUnrepeatable && attempt < ATTEMPTS;
+      if (!mayRetry && outcome.failure.retryable) this.onUnreachable(outcome.failure);
+      if (!mayRetry) throw outcome.failure;
+      debug?.(`REST: retrying ${request.method} after attempt ${attempt}: ${describeForDebug(outcome.failure)}`);
+      // The first retry is immediate, because TJWS resets kept-alive connections without warning.
       if (attempt > 1) await sleep(backoffDelay(BACKOFF, attempt), signal);
     }
   }
 
-  async #attempt({ method, path, headers, body, signal }: Request, own: Readonly<Record<string, string>>) {
+  async #attempt({ method, path, headers, body, signal }: Request, customHeaders: Readonly<Record<string, string>>) {
     const isForm = body instanceof URLSearchParams;
     try {
       const response = await this.#axios.request<Buffer>({
         method,
-        url: `${this.#endpoint.secure ? 'https' : 'http'}://${this.where}${path}`,
+        url: `${this.#endpoint.secure ? 'https' : 'http'}://${this.address}${path}`,
         headers: {
           accept: '*/*',
           'accept-encoding': 'identity',
           'content-type': isForm && 'application/x-www-form-urlencoded',
           authorization: this.#authorization,
-          ...own,
+          ...customHeaders,
           ...headers,
         },
         data: method === 'POST' ? (Buffer.isBuffer(body) ? body : Buffer.from(body?.toString() ?? '')) : undefined,
         signal,
-        // It answers with both a length and chunks when a message is empty.
+        // TJWS sends both Content-Length and chunked encoding for an empty message, which the strict parser rejects.
         insecureHTTPParser: this.#isTjws,
       });
       // A tunnel through a proxy belongs to an agent of axios, which close() cannot reach.
       const sent = response.request as http.ClientRequest & { readonly agent?: http.Agent };
       if (sent.agent !== this.#agent) sent.socket?.destroy();
-      return this.#judge({ status: response.status, headers: response.headers, body: response.data });
+      return this.#classifyReply({ status: response.status, headers: response.headers, body: response.data });
     } catch (error) {
-      return this.#judgeFailure(error);
+      return this.#classifyFailure(error);
     }
   }
 
-  /** The error of axios holds the request, credentials and all, so only its text goes on. */
-  #judgeFailure(error: unknown) {
+  /** An axios error holds the request with its credentials, so only its text is passed on. */
+  #classifyFailure(error: unknown) {
     const { code = '', cause } = isAxiosError(error) ? error : {};
     const reason = reasonOf(error);
     if (!this.#hasAnswered) {
       const failure = connectFailure(this.#endpoint, Object.assign(new Error(reason), { code }));
-      return { failure, mayHaveArrived: false, mayPass: code === 'ECONNRESET' };
+      return { failure, mayHaveArrived: false, isTransient: code === 'ECONNRESET' };
     }
     if (code.startsWith('HPE_')) {
-      const failure = new JmsError('BROKER_REFUSED', `The answer from ${this.where} is not valid HTTP (${reason}).`);
-      return { failure, mayHaveArrived: true, mayPass: false };
+      const failure = new JmsError('BROKER_REFUSED', `The answer from ${this.address} is not valid HTTP (${reason}).`);
+      return { failure, mayHaveArrived: true, isTransient: false };
     }
     const causes = (cause instanceof AggregateError ? cause.errors : [cause]) as (NodeJS.ErrnoException | undefined)[];
     const mayHaveArrived = !causes.every((each) => CONNECTING_CALLS.includes(each?.syscall ?? ''));
-    return { failure: this.#lost(reason), mayHaveArrived, mayPass: mayHaveArrived && code !== 'ECONNABORTED' };
+    return { failure: this.#lost(reason), mayHaveArrived, isTransient: mayHaveArrived && code !== 'ECONNABORTED' };
   }
 
-  #judge(reply: Reply) {
+  #classifyReply(reply: Reply) {
     const { status, headers } = reply;
-    // A poll that found nothing is a 503 too, but has a link.
-    if (PASSING_STATUSES.includes(status) && linkIn(reply, 'acknowledge-next') === undefined) {
+    // An empty poll is also answered with 503, but that response has a link.
+    if (TRANSIENT_STATUSES.includes(status) && linkIn(reply, 'acknowledge-next') === undefined) {
       const failure = this.#lost(`it answered ${status}`);
-      return { failure, mayHaveArrived: status !== 429, mayPass: true };
+      return { failure, mayHaveArrived: status !== 429, isTransient: true };
     }
     this.#hasAnswered = true;
     this.#isTjws ||= String(headers.server).includes('TJWS');
@@ -174,7 +179,7 @@ export class Http {
 
   #lost(reason: string): JmsError {
     const code = this.#hasAnswered ? 'CONNECTION_LOST' : 'CONNECTION_FAILED';
-    return new JmsError(code, `The server at ${this.where} is out of reach (${printable(reason)}).`);
+    return new JmsError(code, `The server at ${this.address} is out of reach (${printable(reason)}).`);
   }
 }
 

@@ -11,8 +11,8 @@ import {
 import type { CallOptions, Destination, LoginOptions, Transport } from '../../src/transport/port.js';
 import { RestConnection } from './connection.js';
 import type { HornetqRestOptions, PushEndpoint, PushEndpointOptions, RestServerOptions } from './options.js';
-import { Leftovers } from './peer.js';
-import { Endpoint } from './push-endpoint.js';
+import { PendingDeletes } from './connection-context.js';
+import { HttpPushEndpoint } from './push-endpoint.js';
 import { SERVER_RULES, Server } from './server.js';
 
 export type { HornetqRestOptions, PushEndpoint, PushEndpointOptions, RestServerOptions } from './options.js';
@@ -21,7 +21,7 @@ const RULES = {
   ...SERVER_RULES,
   autoCreate: is.boolean,
   keepAlive: is.integer(100, 3_600_000),
-  push: is.rule('the result of pushEndpoint()', (value) => value instanceof Endpoint),
+  push: is.rule('the result of pushEndpoint()', (value) => value instanceof HttpPushEndpoint),
 };
 
 /** The REST interface of HornetQ and of Artemis up to 2.25: the transport of `hornetq+http://` and `hornetq+https://` URLs. */
@@ -29,35 +29,39 @@ export function hornetqRest(options: HornetqRestOptions = {}): Transport {
   checkOptions('hornetqRest()', options, RULES);
   const { autoCreate = true, keepAlive = 5_000, push } = options;
   const server = new Server(options);
-  const leftovers = new Leftovers();
+  const pendingDeletes = new PendingDeletes();
   return {
     async connect({ onLost, ...login }, deadline) {
-      const reached = await server.reach(login, autoCreate, deadline);
-      await deadline.race(leftovers.sweep(reached.http)).catch((error: unknown) => {
-        reached.http.close();
+      const connected = await server.connect(login, autoCreate, deadline);
+      await deadline.race(pendingDeletes.retryAll(connected.http)).catch((error: unknown) => {
+        connected.http.close();
         throw error;
       });
       const { clientId } = login;
       const own = { subscriptions: new SubscriptionTracker(), clientId, origin: clientId ?? randomUUID() };
-      return new RestConnection({ ...reached, ...own, leftovers, keepAlive }, push as Endpoint | undefined, onLost);
+      return new RestConnection(
+        { ...connected, ...own, pendingDeletes, keepAlive },
+        push as HttpPushEndpoint | undefined,
+        onLost,
+      );
     },
   };
 }
 
 /** A request handler for the server to push messages to. Give it to `hornetqRest()` as `push`. */
 export function pushEndpoint(options: PushEndpointOptions): PushEndpoint {
-  return new Endpoint(options);
+  return new HttpPushEndpoint(options);
 }
 
 /** The queues and topics of a REST server. */
 export interface RestDestinations {
-  /** Resolves to false if it was there already. */
+  /** Creates the destination. Resolves to false if it already existed. */
   create(destination: Destination | string, options?: CallOptions): Promise<boolean>;
-  /** Deletes it with its messages. Resolves to false if there was none. */
+  /** Deletes the destination with its messages. Resolves to false if it did not exist. */
   delete(destination: Destination | string, options?: CallOptions): Promise<boolean>;
 }
 
-/** Creates and deletes queues and topics. It keeps nothing open between calls. */
+/** Creates and deletes queues and topics. No connection stays open between calls. */
 export function restDestinations(options: RestServerOptions & Omit<LoginOptions, 'clientId'> = {}): RestDestinations {
   const { clientId, ...loginRules } = LOGIN_RULES;
   checkOptions('restDestinations()', options, { ...SERVER_RULES, ...loginRules });
@@ -66,8 +70,8 @@ export function restDestinations(options: RestServerOptions & Omit<LoginOptions,
     checkOptions(`${verb}()`, callOptions, CALL_RULES);
     const destination = resolveDestination(target);
     return withDeadline(`The call to ${verb}()`, callOptions, async (deadline) => {
-      const { http, directory } = await server.reach(options, false, deadline);
-      return deadline.race(directory[verb](destination)).finally(() => http.close());
+      const { http, resources } = await server.connect(options, false, deadline);
+      return deadline.race(resources[verb](destination)).finally(() => http.close());
     });
   };
   return { create: call('create'), delete: call('delete') };

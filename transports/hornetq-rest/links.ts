@@ -1,7 +1,7 @@
-/** An answer from the server. */
+/** A response from the server. */
 export interface Reply {
   readonly status: number;
-  /** By name in lower case. */
+  /** The headers, by name in lower case. */
   readonly headers: Readonly<Record<string, unknown>>;
   readonly body: Buffer;
 }
@@ -9,8 +9,9 @@ export interface Reply {
 const LINK = /<([^>]*)>((?:\s*;\s*[\w*-]+\s*=\s*(?:"[^"]*"|[^;,\s]*))*)/g;
 
 /**
- * The path of a link, in either style. Its origin is dropped, so that neither credentials nor messages ever go to
- * another. `beneath` tells the server's links from those that a sender put in a message.
+ * The path of a link, from a `msg-*` header or the `Link` header. The link's origin is dropped, so that credentials and
+ * messages never go to another host. The path must start with `beneath`, which excludes links that a sender has put in
+ * a message.
  */
 export function linkIn({ headers }: Pick<Reply, 'headers'>, relation: string, beneath = '/'): string | undefined {
   const text = (name: string) => (typeof headers[name] === 'string' ? headers[name] : '');
@@ -21,5 +22,5 @@ export function linkIn({ headers }: Pick<Reply, 'headers'>, relation: string, be
   return [...own, ...inLinkHeader].map(pathOf).find((path) => path.startsWith(beneath) && !/\/\.\.(?:\/|$)/.test(path));
 }
 
-/** By hand, since a template's braces have to stay. */
+/** `URL` is not used, because it would escape the braces of a link template. */
 const pathOf = (url: string) => url.trim().replace(/^[a-z][a-z\d+.-]*:\/\/[^/?#]*|[?#].*/gi, '');

@@ -8,11 +8,11 @@ export interface RestServerOptions {
   readonly port?: number | undefined;
   /** Whether to use HTTPS. Default false. */
   readonly secure?: boolean;
-  /** What comes before `/queues` and `/topics`. Default: nothing. */
+  /** The part of the URL's path before `/queues` and `/topics`. Default: empty. */
   readonly path?: string;
-  /** Default: found out on connecting, by a request to create a queue that creates none. */
+  /** Default: detected on connecting, by a malformed request to create a queue, which creates none. */
   readonly broker?: 'hornetq' | 'artemis';
-  /** Sent with every request, for authentication other than Basic. A function is called for each. */
+  /** Headers for every request, for authentication other than Basic. A function is called once per request. */
   readonly headers?: HttpHeaders | (() => HttpHeaders | Promise<HttpHeaders>);
   /** The URL of an HTTP proxy, or false for none. Default: `http_proxy`, `https_proxy` and `no_proxy`. */
   readonly proxy?: string | false;
@@ -26,7 +26,7 @@ export interface HornetqRestOptions extends RestServerOptions {
   readonly autoCreate?: boolean;
   /** Milliseconds between the requests that keep a busy consumer from timing out on the server. Default 5,000. */
   readonly keepAlive?: number;
-  /** Has the server push messages to listeners, which otherwise poll. */
+  /** Makes the server push messages to listeners, which otherwise poll. */
   readonly push?: PushEndpoint;
 }
 
@@ -34,11 +34,11 @@ export interface HornetqRestOptions extends RestServerOptions {
 export interface PushEndpointOptions {
   /** The URL at which the broker reaches the handler. Paths beneath it must reach the handler too. */
   readonly url: string;
-  /** What the broker logs in with. Default: made up at random. */
+  /** The user name with which the broker logs in to the handler. Default `jmskit`. */
   readonly username?: string;
-  /** Default: made up at random. */
+  /** The password with which the broker logs in to the handler. Default: random. */
   readonly password?: string;
-  /** Default 64 MiB. */
+  /** The largest body that the handler accepts, in bytes. Default 64 MiB. */
   readonly maxBodySize?: number;
 }
 
@@ -59,6 +59,8 @@ export interface PushResponse {
 
 /** Where the broker pushes messages to. */
 export interface PushEndpoint {
-  /** Mount it on any Node.js HTTP server, ahead of body parsers. It answers when the message is acknowledged. */
+  /**
+   * A request handler for any Node.js HTTP server, ahead of body parsers. It responds when the message is acknowledged.
+   */
   readonly handler: (request: PushRequest, response: PushResponse) => void;
 }

@@ -1,196 +1,221 @@
 import {
-  Deferred,
   JmsError,
+  WakeupSignal,
   backoffDelay,
-  ignore,
+  ignoreError,
+  logIgnored,
+  markHandled,
   sleep,
   toJmsError,
   type SubscribeOptions,
   type TransportSubscription,
 } from '../../src/transport/toolkit.js';
-import type { Peer } from './peer.js';
-import { PullConsumer, type Polled } from './pull-consumer.js';
+import type { ConnectionContext } from './connection-context.js';
+import { PullConsumer, type PollResult } from './pull-consumer.js';
 import { POSTED } from './selector.js';
-import type { Source } from './source.js';
+import type { SourceQueue } from './source-queue.js';
 
-/** A poll cannot be cancelled, and closing waits for it. This is the shortest wait that the server has. */
+/** The shortest long poll that the server offers. A poll cannot be cancelled, and closing has to wait for it. */
 const POLL_SECONDS = 1;
-/** A poll without a wait proves nothing, so a queue counts as empty when polls have found nothing for this long. */
+/**
+ * One immediate poll can miss a message, so a queue counts as empty only after polls have found nothing for this long.
+ */
 const QUIET_PERIOD = 200;
-/** Until a call has waited this long it uses polls without a wait, so that a short timeout is kept. */
+/** A receive call uses immediate polls until it has waited this long, so that a short timeout is honoured. */
 const SHORT_WAIT = 1_000;
-const MAX_HELD = 256;
+const MAX_UNACKNOWLEDGED = 256;
 const MAX_FAULTS = 3;
 const BACKOFF = { initialDelay: 5, multiplier: 2, maxDelay: 100 };
 
 /** A consumer on the server and the loop that polls it. */
-interface Lane {
+interface Poller {
   consumer?: PullConsumer;
-  /** The time in which its polls have found nothing. */
+  /** The period during which this poller has found no message. */
   empty?: { readonly since: number; readonly until: number };
 }
 
-/** Polls through one consumer for each message in hand. Without a window, one lasts only while a call waits. */
+/**
+ * Receives by polling. A server consumer holds one message at a time, so there is one poller for each unacknowledged
+ * message. With a window of 0, a poller exists only while a receive call waits.
+ */
 export class PullSubscription implements TransportSubscription {
-  readonly #peer: Peer;
-  readonly #source: Source;
+  readonly #context: ConnectionContext;
+  readonly #source: SourceQueue;
   readonly #options: SubscribeOptions;
-  readonly #lanes = new Map<Lane, Promise<void>>();
-  /** The lanes that have a message, in the order in which they got it. */
-  readonly #holding = new Set<Lane>();
+  readonly #pollers = new Map<Poller, Promise<void>>();
+  /** The pollers that hold an unacknowledged message, in the order in which they received it. */
+  readonly #unacknowledged = new Set<Poller>();
   readonly #closing = new AbortController();
-  /** Polls side by side would change the order. Artemis keeps that of a group by itself. */
-  readonly #takesTurns: boolean;
-  /** The lane whose turn it is. It keeps that until it has a message, which the server may have set aside for it. */
-  #poller: Lane | undefined;
+  /** Concurrent polls would change the order of messages. Artemis keeps the order within a group by itself. */
+  readonly #pollsOneAtATime: boolean;
+  /**
+   * The one poller that may poll. It stays active until it gets a message, as the server may have buffered one for it.
+   */
+  #activePoller: Poller | undefined;
   #conditions: string[];
   #demand = 0;
   #demandSince = 0;
-  #change: Deferred | undefined;
+  readonly #changed = new WakeupSignal();
   #closed: Promise<void> | undefined;
 
-  constructor(peer: Peer, source: Source, options: SubscribeOptions, ...conditions: string[]) {
-    this.#peer = peer;
+  constructor(context: ConnectionContext, source: SourceQueue, options: SubscribeOptions, ...conditions: string[]) {
+    this.#context = context;
     this.#source = source;
     this.#options = options;
     this.#conditions = conditions;
-    this.#takesTurns = options.keepsOrder || (options.concurrency !== undefined && !peer.dialect.isArtemis);
+    this.#pollsOneAtATime = options.keepsOrder || (options.concurrency !== undefined && !context.dialect.isArtemis);
   }
 
   async start(): Promise<void> {
-    if (this.#options.window > 0) this.#addLane(await this.#createConsumer());
+    if (this.#options.window > 0) this.#addPoller(await this.#createConsumer());
   }
 
   demand(calls: number): void {
     if (this.#demand === 0) this.#demandSince = performance.now();
     this.#demand = calls;
-    this.#wake();
-    // A listener bounds what it holds by itself.
-    const hasRoom = this.#options.concurrency !== undefined || this.#lanes.size < MAX_HELD;
-    if (calls > 0 && hasRoom && !this.#closed && this.#freeLanes().length === 0) this.#addLane();
+    this.#changed.notify();
+    // A listener limits its unacknowledged messages itself.
+    const hasRoom = this.#options.concurrency !== undefined || this.#pollers.size < MAX_UNACKNOWLEDGED;
+    if (calls > 0 && hasRoom && !this.#closed && this.#idlePollers().length === 0) this.#addPoller();
   }
 
   async drain(): Promise<void> {
-    const isQuiet = ({ empty }: Lane) =>
+    const isQuiet = ({ empty }: Poller) =>
       empty && empty.until - Math.max(empty.since, this.#demandSince) >= QUIET_PERIOD;
-    while (this.#demand > 0 && !this.#closed && !this.#freeLanes().every(isQuiet)) await this.#changed();
+    while (this.#demand > 0 && !this.#closed && !this.#idlePollers().every(isQuiet)) await this.#changed.wait();
   }
 
   close(): Promise<void> {
-    return (this.#closed ??= (async () => {
-      this.#closing.abort();
-      this.#wake();
-      await Promise.all(this.#lanes.values());
-      // Each message goes back to the head of the queue, so the last comes first.
-      for (const { consumer } of [...this.#holding].reverse()) await consumer?.delete();
-      await this.#source.release();
-    })());
+    this.#closed ??= this.#close();
+    return this.#closed;
   }
 
-  lose(error: JmsError): void {
+  async #close(): Promise<void> {
+    this.#closing.abort();
+    this.#changed.notify();
+    await Promise.all(this.#pollers.values());
+    // Each message is requeued at the head of the queue, so deleting in reverse keeps their order.
+    for (const { consumer } of [...this.#unacknowledged].reverse()) await consumer?.delete();
+    await this.#source.release();
+  }
+
+  fail(error: JmsError): void {
     if (this.#closed !== undefined) return;
     void this.close();
     this.#options.onLost(error);
   }
 
-  #freeLanes(): Lane[] {
-    return [...this.#lanes.keys()].filter((lane) => !this.#holding.has(lane));
+  #idlePollers(): Poller[] {
+    return [...this.#pollers.keys()].filter((poller) => !this.#unacknowledged.has(poller));
   }
 
   #createConsumer(): Promise<PullConsumer> {
-    return PullConsumer.create(this.#peer, this.#source.queue, this.#source.selector(...this.#conditions));
+    return PullConsumer.create(this.#context, this.#source.queue, this.#source.selector(...this.#conditions));
   }
 
-  #addLane(consumer?: PullConsumer): void {
-    const lane: Lane = { consumer };
-    const running = this.#run(lane)
-      .catch((error: unknown) => this.lose(toJmsError(error, 'BROKER_REFUSED', 'Receiving failed')))
-      .then(() => (this.#holding.has(lane) ? undefined : lane.consumer?.delete()))
+  #addPoller(consumer?: PullConsumer): void {
+    const poller: Poller = { consumer };
+    const running = this.#run(poller)
+      .catch((error: unknown) => this.fail(toJmsError(error, 'BROKER_REFUSED', 'Receiving failed')))
+      .then(() => (this.#unacknowledged.has(poller) ? undefined : poller.consumer?.delete()))
       .then(() => {
-        // Only now, so that what it gives back is first in line for the next.
-        this.#lanes.delete(lane);
+        // The poller is removed only after its consumer is deleted, so that the next poller gets a requeued message
+        // first.
+        this.#pollers.delete(poller);
         this.demand(this.#demand);
       });
-    this.#lanes.set(lane, running);
+    this.#pollers.set(poller, running);
   }
 
-  async #run(lane: Lane): Promise<void> {
+  async #run(poller: Poller): Promise<void> {
     const { window, concurrency } = this.#options;
     for (let faults = 0; !this.#closed;) {
-      const consumer = (lane.consumer ??= await this.#createConsumer());
-      if (this.#takesTurns && !(await this.#awaitTurn(lane))) return;
-      const polled = await this.#pollUntilFound(lane, consumer).finally(() => this.#endTurn());
+      poller.consumer ??= await this.#createConsumer();
+      const { consumer } = poller;
+      if (this.#pollsOneAtATime && !(await this.#becomeActive(poller))) return;
+      const polled = await this.#pollUntilFound(poller, consumer).finally(() => this.#releaseActive());
       if (polled === undefined) return;
       faults = polled.found === 'fault' ? faults + 1 : 0;
       if (polled.found === 'fault' && (faults > MAX_FAULTS || isRefusedLogin(polled.error))) throw polled.error;
-      if (polled.found === 'unreadable') await this.#setAside(lane, consumer);
-      const isSound = polled.found === 'message' && (await this.#handOver(lane, consumer, polled));
-      // Only a listener keeps several: side by side they would change the order of a plain consumer's messages.
-      if (isSound && concurrency === undefined && (window === 0 || this.#lanes.size > 1)) return;
-      if (isSound) continue;
-      if (this.#holding.has(lane)) return;
+      if (polled.found === 'fault') logIgnored('polling, so the consumer is replaced', polled.error);
+      if (polled.found === 'unreadable') await this.#handleUnreadable(poller, consumer);
+      const isReusable = polled.found === 'message' && (await this.#deliver(poller, consumer, polled));
+      // Only a listener keeps several pollers. They would change the order of a plain consumer's messages.
+      if (isReusable && concurrency === undefined && (window === 0 || this.#pollers.size > 1)) return;
+      if (isReusable) continue;
+      if (this.#unacknowledged.has(poller)) return;
       await consumer.delete();
-      lane.consumer = undefined;
+      poller.consumer = undefined;
     }
   }
 
-  /** Resolves to false if the lane is not needed. It goes then, since a group on Artemis may be waiting for it. */
-  async #awaitTurn(lane: Lane): Promise<boolean> {
-    while (this.#poller !== undefined) {
-      if (this.#poller.empty) return false;
-      await this.#changed();
+  /**
+   * Waits until no other poller is active. Resolves to false if the active one finds the queue empty. The waiting
+   * poller must then end, because Artemis may have assigned a message group to its consumer.
+   */
+  async #becomeActive(poller: Poller): Promise<boolean> {
+    while (this.#activePoller !== undefined) {
+      if (this.#activePoller.empty) return false;
+      await this.#changed.wait();
     }
-    this.#poller = lane;
+    this.#activePoller = poller;
     return true;
   }
 
-  #endTurn(): void {
-    this.#poller = undefined;
-    this.#wake();
+  #releaseActive(): void {
+    this.#activePoller = undefined;
+    this.#changed.notify();
   }
 
-  /** Resolves with undefined once nothing is wanted. Deleting the consumer gives back what a last poll has found. */
-  async #pollUntilFound(lane: Lane, consumer: PullConsumer): Promise<Polled | undefined> {
+  /** Resolves with undefined once no message is wanted. Deleting the consumer requeues whatever the last poll found. */
+  async #pollUntilFound(poller: Poller, consumer: PullConsumer): Promise<PollResult | undefined> {
     const isWanted = () => !this.#closed && (this.#options.window > 0 || this.#demand > 0);
     const emptySince = performance.now();
-    lane.empty = undefined;
+    poller.empty = undefined;
     for (let polls = 1; isWanted(); polls++) {
       const startedAt = performance.now();
-      // Polls without a wait can leave a second message with the consumer, where a held one would block it.
+      // Immediate polls can leave a second message buffered in the consumer, where an unacknowledged one would block
+      // it.
       const isShort = this.#options.holdsOne && this.#demand > 0 && startedAt - this.#demandSince < SHORT_WAIT;
       const polled = await consumer.poll(isShort ? 0 : POLL_SECONDS);
       if (polled.found !== 'nothing') {
-        lane.empty = undefined;
+        poller.empty = undefined;
         return isWanted() ? polled : undefined;
       }
-      lane.empty = { since: emptySince, until: isShort ? startedAt : performance.now() };
-      this.#wake();
+      poller.empty = { since: emptySince, until: isShort ? startedAt : performance.now() };
+      this.#changed.notify();
       if (isShort) await sleep(backoffDelay(BACKOFF, polls), this.#closing.signal);
     }
     return undefined;
   }
 
-  /** Resolves once the message is settled or the subscription closes, to whether the consumer can go on. */
-  async #handOver(lane: Lane, consumer: PullConsumer, polled: Polled & { found: 'message' }): Promise<boolean> {
-    const message = this.#source.read(polled.reply);
+  /**
+   * Resolves when the message is acknowledged or the subscription closes, to whether the consumer can be used again.
+   */
+  async #deliver(poller: Poller, consumer: PullConsumer, polled: PollResult & { found: 'message' }): Promise<boolean> {
+    const message = this.#source.decode(polled.reply);
     let acknowledging: Promise<void> | undefined;
     const accept = () => {
-      this.#holding.delete(lane);
-      this.#wake();
-      return (acknowledging ??= consumer.acknowledge(polled.acknowledgement));
+      this.#unacknowledged.delete(poller);
+      this.#changed.notify();
+      acknowledging ??= consumer.acknowledge(polled.acknowledgement);
+      return acknowledging;
     };
-    if (message === undefined) void accept().catch(ignore);
+    if (message === undefined) markHandled(accept());
     else {
-      this.#holding.add(lane);
+      this.#unacknowledged.add(poller);
       this.#options.onDelivery({ message, accept });
     }
-    while (this.#holding.has(lane) && !this.#closed) await this.#changed();
-    return (await acknowledging?.then(() => true, ignore)) ?? false;
+    while (this.#unacknowledged.has(poller) && !this.#closed) await this.#changed.wait();
+    return (await acknowledging?.then(() => true, ignoreError('acknowledging, so the consumer is replaced'))) ?? false;
   }
 
-  /** From now on it asks only for what was posted over HTTP. If even such a message fails, its consumer keeps it aside. */
-  async #setAside(lane: Lane, consumer: PullConsumer): Promise<void> {
-    const problem = `${this.#peer.dialect.broker} cannot hand over a message of ${this.#source.queue.description}.`;
+  /**
+   * Restricts new consumers to messages that were posted over HTTP. If even such a message is unreadable, its consumer
+   * keeps it unacknowledged until the subscription closes, so that it blocks no other.
+   */
+  async #handleUnreadable(poller: Poller, consumer: PullConsumer): Promise<void> {
+    const problem = `${this.#context.dialect.broker} cannot hand over a message of ${this.#source.queue.description}.`;
     const advice =
       'It stays there. A Java sender has to send a BytesMessage with the property postedAsHttpMessage = true.';
     const isFiltered = consumer.selector?.endsWith(POSTED);
@@ -198,18 +223,9 @@ export class PullSubscription implements TransportSubscription {
     if (isFiltered || !isKnown) this.#options.onUnreadable(new JmsError('CONVERSION_FAILED', `${problem} ${advice}`));
     if (!isKnown) this.#conditions = [...this.#conditions, POSTED];
     if (!isFiltered) return;
-    this.#holding.add(lane);
+    this.#unacknowledged.add(poller);
     this.demand(this.#demand);
-    while (!this.#closed) await this.#changed();
-  }
-
-  #changed(): Promise<void> {
-    return (this.#change ??= new Deferred()).promise;
-  }
-
-  #wake(): void {
-    this.#change?.resolve();
-    this.#change = undefined;
+    while (!this.#closed) await this.#changed.wait();
   }
 }
 

@@ -1,15 +1,15 @@
 import { createHash, randomUUID, timingSafeEqual } from 'node:crypto';
-import { JmsError, checkOptions, checkValue, is } from '../../src/transport/toolkit.js';
+import { JmsError, checkOptions, checkValue, is, logIgnored } from '../../src/transport/toolkit.js';
 import { basic } from './http.js';
 import type { Reply } from './links.js';
 import type { PushEndpoint, PushEndpointOptions, PushRequest, PushResponse } from './options.js';
 
-/** The server rolls back at this status. At some others it goes on to commit the message together with the next. */
-export const GIVE_BACK = 405;
+/** The status that makes the server roll a message back. After some others it commits the message with the next one. */
+export const REQUEUE_STATUS = 405;
 
-/** What a subscription gives the endpoint. */
+/** The callbacks with which a subscription receives its pushed messages. */
 export interface PushTarget {
-  /** It has to answer the request. */
+  /** The subscription must eventually send `response`. */
   onMessage(pushed: Pick<Reply, 'headers' | 'body'>, response: PushResponse): void;
   onUnreadable(error: JmsError): void;
 }
@@ -36,7 +36,7 @@ export function answer(response: PushResponse, status: number): void {
 }
 
 /** Takes the requests of the server's push consumers, and passes each to its subscription. */
-export class Endpoint implements PushEndpoint {
+export class HttpPushEndpoint implements PushEndpoint {
   readonly #url: string;
   readonly #login: { readonly username: string; readonly password: string };
   readonly #maxBodySize: number;
@@ -55,14 +55,15 @@ export class Endpoint implements PushEndpoint {
   readonly handler = (request: PushRequest, response: PushResponse): void => {
     const expected = digest(basic(this.#login.username, this.#login.password));
     if (!timingSafeEqual(digest(String(request.headers.authorization)), expected)) return answer(response, 401);
-    // By the end of the path alone, so that it does not matter where the handler is mounted.
+    // Only the last segment of the path identifies the subscription, so the handler can be mounted anywhere.
     const target = this.#targets.get(request.url?.split('/').at(-1) ?? '');
-    if (target === undefined || request.method !== 'POST') return answer(response, GIVE_BACK);
+    if (target === undefined || request.method !== 'POST') return answer(response, REQUEUE_STATUS);
     this.#bodyOf(request).then(
       (body) => target.onMessage({ headers: request.headers, body }, response),
       (error: unknown) => {
-        answer(response, GIVE_BACK);
+        answer(response, REQUEUE_STATUS);
         if (error instanceof JmsError) target.onUnreadable(error);
+        else logIgnored('reading a pushed message', error);
       },
     );
   };
@@ -86,7 +87,8 @@ export class Endpoint implements PushEndpoint {
     const chunks: Buffer[] = [];
     let size = 0;
     for await (const chunk of request as AsyncIterable<Buffer>) {
-      if ((size += chunk.length) > this.#maxBodySize) throw tooLarge();
+      size += chunk.length;
+      if (size > this.#maxBodySize) throw tooLarge();
       chunks.push(chunk);
     }
     return Buffer.concat(chunks);

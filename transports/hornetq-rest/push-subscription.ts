@@ -1,37 +1,44 @@
-import { JmsError, ignore, type SubscribeOptions, type TransportSubscription } from '../../src/transport/toolkit.js';
-import { requireLink } from './directory.js';
+import {
+  JmsError,
+  ignoreError,
+  type SubscribeOptions,
+  type TransportSubscription,
+} from '../../src/transport/toolkit.js';
+import { requireLink } from './destination-resources.js';
 import { refusal } from './errors.js';
 import { linkIn, type Reply } from './links.js';
 import type { PushResponse } from './options.js';
-import type { Peer } from './peer.js';
+import type { ConnectionContext } from './connection-context.js';
 import { PullSubscription } from './pull-subscription.js';
-import { GIVE_BACK, answer, type Endpoint } from './push-endpoint.js';
+import { REQUEUE_STATUS, answer, type HttpPushEndpoint } from './push-endpoint.js';
 import { NOT_POSTED, POSTED } from './selector.js';
-import type { Source } from './source.js';
+import type { SourceQueue } from './source-queue.js';
 import { xmlText } from './xml.js';
 
 const element = (name: string, text: string | number | boolean) => `<${name}>${xmlText(String(text))}</${name}>`;
 
 /** A push consumer on the server. A request stays open until its message is acknowledged. */
 export class PushSubscription implements TransportSubscription {
-  readonly #peer: Peer;
-  readonly #source: Source;
+  readonly #context: ConnectionContext;
+  readonly #source: SourceQueue;
   readonly #options: SubscribeOptions;
-  readonly #address: ReturnType<Endpoint['add']>;
-  /** A push consumer would discard a message that it cannot render, so those that may be such are polled for. */
-  readonly #rest: PullSubscription;
-  readonly #open = new Set<PushResponse>();
+  readonly #address: ReturnType<HttpPushEndpoint['add']>;
+  /**
+   * Polls for the messages that were not posted over HTTP, because a push consumer discards any that it cannot render.
+   */
+  readonly #notPosted: PullSubscription;
+  readonly #unanswered = new Set<PushResponse>();
   #registration: string | undefined;
-  #watching: NodeJS.Timeout | undefined;
+  #checkTimer: NodeJS.Timeout | undefined;
   #closed: Promise<void> | undefined;
 
-  constructor(peer: Peer, source: Source, options: SubscribeOptions, endpoint: Endpoint) {
-    this.#peer = peer;
+  constructor(context: ConnectionContext, source: SourceQueue, options: SubscribeOptions, endpoint: HttpPushEndpoint) {
+    this.#context = context;
     this.#source = source;
     this.#options = options;
-    const onLost = (error: JmsError) => this.lose(error);
-    this.#rest = new PullSubscription(
-      peer,
+    const onLost = (error: JmsError) => this.fail(error);
+    this.#notPosted = new PullSubscription(
+      context,
       { ...source, release: async () => undefined },
       { ...options, onLost },
       NOT_POSTED,
@@ -44,39 +51,50 @@ export class PushSubscription implements TransportSubscription {
 
   async start(): Promise<void> {
     const { queue } = this.#source;
-    await this.#rest.start();
+    await this.#notPosted.start();
     const headers = { 'content-type': 'application/xml' };
     const request = { path: requireLink(queue, 'push-consumers'), headers, body: this.#xml() };
-    const reply = await this.#peer.http.request({ method: 'POST', ...request });
-    const path = (this.#registration = linkIn(reply, 'location'));
+    const reply = await this.#context.http.request({ method: 'POST', ...request });
+    const path = linkIn(reply, 'location');
+    this.#registration = path;
     if (reply.status !== 201 || path === undefined) throw refusal(`Could not have ${queue.description} pushed`, reply);
-    if (!this.#closed) this.#watching = setInterval(() => void this.#check(path).catch(ignore), this.#peer.keepAlive);
+    if (!this.#closed)
+      this.#checkTimer = setInterval(
+        () => void this.#checkRegistration(path).catch(ignoreError('checking a push registration')),
+        this.#context.keepAlive,
+      );
   }
 
   drain(): Promise<void> {
-    return this.#rest.drain();
+    return this.#notPosted.drain();
   }
 
   close(): Promise<void> {
-    return (this.#closed ??= (async () => {
-      clearInterval(this.#watching);
-      this.#address.remove();
-      // First, because the server deletes a push consumer only when its requests are answered.
-      for (const response of this.#open) answer(response, GIVE_BACK);
-      this.#open.clear();
-      const { http, leftovers } = this.#peer;
-      await Promise.all([this.#rest.close(), this.#registration && leftovers.delete(http, this.#registration)]);
-      await this.#source.release();
-    })());
+    this.#closed ??= this.#close();
+    return this.#closed;
   }
 
-  lose(error: JmsError): void {
+  async #close(): Promise<void> {
+    clearInterval(this.#checkTimer);
+    this.#address.remove();
+    // The open requests are answered first, because the server cannot delete a push consumer that is waiting for one.
+    for (const response of this.#unanswered) answer(response, REQUEUE_STATUS);
+    this.#unanswered.clear();
+    const { http, pendingDeletes } = this.#context;
+    await Promise.all([this.#notPosted.close(), this.#registration && pendingDeletes.delete(http, this.#registration)]);
+    await this.#source.release();
+  }
+
+  fail(error: JmsError): void {
     if (this.#closed !== undefined) return;
     void this.close();
     this.#options.onLost(error);
   }
 
-  /** It stops at its first failure. Otherwise it would push to a crashed process until the broker gave each message up. */
+  /**
+   * The registration is disabled at its first failure. Otherwise the server would keep pushing to a crashed process
+   * until every message had used up its delivery attempts.
+   */
   #xml(): string {
     const { url, username, password } = this.#address;
     return [
@@ -94,13 +112,13 @@ export class PushSubscription implements TransportSubscription {
   }
 
   #onMessage(pushed: Pick<Reply, 'headers' | 'body'>, response: PushResponse): void {
-    if (this.#closed) return answer(response, GIVE_BACK);
-    const message = this.#source.read(pushed);
+    if (this.#closed) return answer(response, REQUEUE_STATUS);
+    const message = this.#source.decode(pushed);
     if (message === undefined) return answer(response, 204);
-    this.#open.add(response);
-    response.once('close', () => this.#open.delete(response));
+    this.#unanswered.add(response);
+    response.once('close', () => this.#unanswered.delete(response));
     const accept = async () => {
-      if (this.#open.delete(response)) {
+      if (this.#unanswered.delete(response)) {
         answer(response, 204);
         return;
       }
@@ -109,11 +127,11 @@ export class PushSubscription implements TransportSubscription {
     this.#options.onDelivery({ message, accept });
   }
 
-  async #check(path: string): Promise<void> {
-    const { status, body } = await this.#peer.http.request({ method: 'GET', path });
+  async #checkRegistration(path: string): Promise<void> {
+    const { status, body } = await this.#context.http.request({ method: 'GET', path });
     if (status !== 404 && !body.includes('<enabled>false')) return;
     const advice = `Check that the broker can reach ${new URL(this.#address.url).origin}.`;
-    this.lose(
+    this.fail(
       new JmsError('CONNECTION_LOST', `The server has stopped pushing ${this.#source.queue.description}. ${advice}`),
     );
   }

@@ -1,36 +1,38 @@
 import { getOwn, selectorOverText, type SelectorField } from '../../src/transport/toolkit.js';
-import { CARRIERS, encodeValue, storedNameOf } from './carriers.js';
+import { FIELD_HEADERS, encodeValue, storedNameOf } from './header-names.js';
 import { headerFor } from './codec.js';
 import type { Dialect } from './dialect.js';
 
-/** The messages that the server is sure to be able to hand over, and the rest. */
+/**
+ * `POSTED` selects the messages that were posted over HTTP, which the server can render. `NOT_POSTED` selects the rest.
+ */
 export const POSTED = 'postedAsHttpMessage = TRUE';
 export const NOT_POSTED = '(postedAsHttpMessage IS NULL OR postedAsHttpMessage = FALSE)';
 
-const CARRIERS_BY_JMS_NAME: Readonly<Record<string, string>> = {
-  JMSMessageID: CARRIERS.messageId,
-  JMSCorrelationID: CARRIERS.correlationId,
-  JMSType: CARRIERS.type,
-  JMSXGroupID: CARRIERS.groupId,
-  JMSXGroupSeq: CARRIERS.groupSequence,
+const HEADERS_BY_JMS_NAME: Readonly<Record<string, string>> = {
+  JMSMessageID: FIELD_HEADERS.messageId,
+  JMSCorrelationID: FIELD_HEADERS.correlationId,
+  JMSType: FIELD_HEADERS.type,
+  JMSXGroupID: FIELD_HEADERS.groupId,
+  JMSXGroupSeq: FIELD_HEADERS.groupSequence,
 };
 
-/** First our carrier, then the real property that a Java sender would set. */
+/** A name is looked for in jmskit's HTTP header first, and then in the native property that a Java sender would set. */
 const fieldsOf = (name: string): SelectorField[] => [
-  { name: storedNameOf(getOwn(CARRIERS_BY_JMS_NAME, name) ?? headerFor(name)), encode: encodeValue },
+  { name: storedNameOf(getOwn(HEADERS_BY_JMS_NAME, name) ?? headerFor(name)), encode: encodeValue },
   { name },
 ];
 
-/** Spells a selector for the server. The result joins it with any further conditions. */
+/** Translates a selector for the server. Returns a function that joins it with any further conditions. */
 export function serverSelector(
   selector: string | undefined,
   dialect: Dialect,
 ): (...also: string[]) => string | undefined {
-  const { broker, spelling, isArtemis: convertsStrings } = dialect;
+  const { broker, selectorDialect, isArtemis: convertsStrings } = dialect;
   const own =
     selector === undefined
       ? []
-      : [`(${selectorOverText(selector, { broker, convertsStrings, ...spelling, fieldsOf })})`];
+      : [`(${selectorOverText(selector, { broker, convertsStrings, ...selectorDialect, fieldsOf })})`];
   return (...also) => {
     const conditions = [...own, ...also].join(' AND ');
     return conditions === '' ? undefined : `${convertsStrings ? 'convert_string_expressions:' : ''}${conditions}`;

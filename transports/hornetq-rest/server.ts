@@ -1,6 +1,6 @@
 import { defined, is, type Deadline, type Endpoint, type LoginOptions } from '../../src/transport/toolkit.js';
 import { DIALECTS, detectDialect, type Dialect } from './dialect.js';
-import { Directory } from './directory.js';
+import { DestinationResources } from './destination-resources.js';
 import { Http } from './http.js';
 import type { RestServerOptions } from './options.js';
 
@@ -18,7 +18,7 @@ export const SERVER_RULES = {
   reuseConnections: is.boolean,
 };
 
-/** A REST interface, and what has been found out about it. */
+/** The address of a REST interface, with its dialect once that has been detected. */
 export class Server {
   readonly #options: RestServerOptions;
   readonly #endpoint: Endpoint;
@@ -37,17 +37,18 @@ export class Server {
     this.#dialect = broker && DIALECTS[broker];
   }
 
-  /** Checks that the server is there and takes the login. The caller closes `http`. */
-  async reach(login: LoginOptions, autoCreate: boolean, deadline: Deadline) {
+  /** Checks that the server answers and accepts the login. The caller has to close `http`. */
+  async connect(login: LoginOptions, autoCreate: boolean, deadline: Deadline) {
     const http = new Http(this.#endpoint, this.#options, login);
     const cancel = new AbortController();
     const stopWatching = deadline.watch((error) => cancel.abort(error));
     try {
       const isKnown = this.#dialect !== undefined;
-      const dialect = (this.#dialect ??= await detectDialect(http, this.#base, cancel.signal));
-      const directory = new Directory(http, this.#base, dialect, autoCreate);
-      if (isKnown) await directory.ping(cancel.signal);
-      return { http, dialect, directory };
+      this.#dialect ??= await detectDialect(http, this.#base, cancel.signal);
+      const dialect = this.#dialect;
+      const resources = new DestinationResources(http, this.#base, dialect, autoCreate);
+      if (isKnown) await resources.ping(cancel.signal);
+      return { http, dialect, resources };
     } catch (error) {
       http.close();
       throw error;

@@ -1,3 +1,3 @@
-/** Text for an element or a quoted attribute. */
+/** Escapes text for an XML element or a quoted attribute. */
 export const xmlText = (text: string): string =>
   text.replace(/[^ -~]|[&<>"']/gu, (found) => `&#${found.codePointAt(0) ?? 0};`);

@@ -1,95 +1,97 @@
 import { compileSelector, type ReceivedMessage } from '../../src/transport/toolkit.js';
 import { Heap } from './heap.js';
 
-const MAX_IDLE_VIEWS = 8;
+const MAX_IDLE_INDEXES = 8;
 
-/** A message in a queue. It keeps its sequence number for life, so that it returns to its old place. */
-export interface Stored {
+/** A message in a queue. It keeps its sequence number, so that a requeued message returns to its old position. */
+export interface StoredMessage {
   readonly message: ReceivedMessage;
   readonly sequence: number;
-  /** By the broker's clock. */
+  /** When the message expires, by the broker's clock. */
   readonly expiresAt: number;
 }
 
-export const comesFirst = (a: Stored, b: Stored): boolean =>
+export const comesFirst = (a: StoredMessage, b: StoredMessage): boolean =>
   a.message.priority === b.message.priority ? a.sequence < b.sequence : a.message.priority > b.message.priority;
 
-interface Entry extends Stored {
+interface Entry extends StoredMessage {
   isTaken: boolean;
 }
 
 /** The messages that one selector matches, in order. */
-export interface View {
+export interface SelectorIndex {
   readonly matches: (message: ReceivedMessage) => boolean;
   readonly heap: Heap<Entry>;
-  users: number;
+  refCount: number;
 }
 
 /**
- * The messages that are ready for delivery. Each selector in use has a heap of its own, so that taking a message
- * never scans past those that do not match. Taking only marks an entry; the other heaps drop it later.
+ * The messages that are ready for delivery. Each selector in use has an index of its own, so that taking a message
+ * never scans past those that do not match. Taking a message only flags its entry, which the other indexes drop later.
  */
 export class Backlog {
-  readonly #all: View = { matches: () => true, heap: new Heap<Entry>(comesFirst), users: 0 };
-  /** The least recently opened comes first. */
-  readonly #selective = new Map<string, View>();
+  readonly #all: SelectorIndex = { matches: () => true, heap: new Heap<Entry>(comesFirst), refCount: 0 };
+  /** The indexes by selector, with the least recently opened first. */
+  readonly #selective = new Map<string, SelectorIndex>();
   #size = 0;
 
-  add({ message, sequence, expiresAt }: Stored): void {
+  add({ message, sequence, expiresAt }: StoredMessage): void {
     const entry = { message, sequence, expiresAt, isTaken: false };
     this.#size++;
     this.#addTo(this.#all, entry);
-    for (const view of this.#selective.values()) if (view.matches(message)) this.#addTo(view, entry);
+    for (const index of this.#selective.values()) if (index.matches(message)) this.#addTo(index, entry);
   }
 
   /** A selector's first use reads the whole backlog once. */
-  open(selector: string | undefined): View {
+  open(selector: string | undefined): SelectorIndex {
     if (selector === undefined) return this.#all;
-    let view = this.#selective.get(selector);
-    if (view === undefined) {
+    let index = this.#selective.get(selector);
+    if (index === undefined) {
       const matches = compileSelector(selector);
       const entries = this.#all.heap.items.filter((entry) => !entry.isTaken && matches(entry.message));
-      view = { matches, heap: new Heap<Entry>(comesFirst, entries), users: 0 };
+      index = { matches, heap: new Heap<Entry>(comesFirst, entries), refCount: 0 };
     }
     this.#selective.delete(selector);
-    this.#selective.set(selector, view);
-    view.users++;
-    return view;
+    this.#selective.set(selector, index);
+    index.refCount++;
+    return index;
   }
 
-  /** A few views outlast their users, because one-off receives come back with the same selector. */
-  close(view: View): void {
-    if (view === this.#all || --view.users > 0) return;
-    const idle = [...this.#selective].filter(([, { users }]) => users === 0);
-    for (const [selector] of idle.slice(0, -MAX_IDLE_VIEWS)) this.#selective.delete(selector);
+  /** A few unused indexes are kept, because one-off receives tend to repeat the same selector. */
+  close(index: SelectorIndex): void {
+    if (index === this.#all) return;
+    index.refCount--;
+    if (index.refCount > 0) return;
+    const idle = [...this.#selective].filter(([, { refCount }]) => refCount === 0);
+    for (const [selector] of idle.slice(0, -MAX_IDLE_INDEXES)) this.#selective.delete(selector);
   }
 
-  peek({ heap }: View): Stored | undefined {
+  peek({ heap }: SelectorIndex): StoredMessage | undefined {
     while (heap.peek()?.isTaken) heap.pop();
     return heap.peek();
   }
 
   /** Removes what `peek` has just returned. */
-  take({ heap }: View): void {
+  take({ heap }: SelectorIndex): void {
     (heap.pop() as Entry).isTaken = true;
     this.#size--;
   }
 
-  /** In no particular order. */
-  list(): Stored[] {
+  /** Returns the messages in no particular order. */
+  list(): StoredMessage[] {
     return this.#all.heap.items.filter((entry) => !entry.isTaken);
   }
 
-  /** Takes all that `matches` picks, in no particular order. */
-  extract(matches: (stored: Stored) => boolean): Stored[] {
+  /** Removes and returns the messages that `matches` accepts, in no particular order. */
+  extract(matches: (stored: StoredMessage) => boolean): StoredMessage[] {
     const taken = this.#all.heap.items.filter((entry) => !entry.isTaken && matches(entry));
     for (const entry of taken) entry.isTaken = true;
     this.#size -= taken.length;
     return taken;
   }
 
-  #addTo({ heap }: View, entry: Entry): void {
-    // Sweeping only when most entries are dead keeps its cost constant for each message.
+  #addTo({ heap }: SelectorIndex, entry: Entry): void {
+    // A heap is compacted only when most of its entries are taken, which keeps the amortised cost constant.
     if (heap.items.length > 2 * this.#size + 64) heap.retain((other) => !other.isTaken);
     heap.push(entry);
   }

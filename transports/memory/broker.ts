@@ -20,7 +20,7 @@ import type { Time } from './time.js';
 
 export const NOTIFICATIONS: Destination = Object.freeze({ kind: 'topic', name: 'jmskit.notifications' });
 
-const NOTICE = {
+const NOTIFICATION_FIELDS = {
   body: { kind: 'empty', value: undefined },
   destination: NOTIFICATIONS,
   ...{ priority: DEFAULT_PRIORITY, persistent: false, redelivered: false, deliveryCount: 1 },
@@ -32,8 +32,8 @@ export interface BrokerSettings {
   readonly onPublished: ((message: ReceivedMessage) => void) | undefined;
 }
 
-/** Takes a message into the broker's own hands. */
-export const toStored = (destination: Destination, message: OutgoingMessage): ReceivedMessage =>
+/** Copies a sent message, so that later changes by the sender do not reach the broker. */
+export const toBrokerCopy = (destination: Destination, message: OutgoingMessage): ReceivedMessage =>
   copyMessage({ ...message, destination: addressOf(destination), redelivered: false, deliveryCount: 1 });
 
 /** The destinations of one embedded broker, and the routing between them. */
@@ -54,7 +54,7 @@ export class Broker {
     this.#onPublished = onPublished;
   }
 
-  admit(client: Client): void {
+  addClient(client: Client): void {
     const { clientId } = client;
     if (clientId !== undefined && [...this.clients].some((other) => other.clientId === clientId)) {
       throw new JmsError('IN_USE', `Another connection has the client id ${quote(clientId)}. Give each its own.`);
@@ -64,7 +64,7 @@ export class Broker {
     this.notify('CONNECTION_CREATED', { connectionId: client.id, clientId: clientId ?? null });
   }
 
-  dismiss(client: Client): void {
+  removeClient(client: Client): void {
     if (!this.clients.delete(client)) return;
     this.notify('CONNECTION_DESTROYED', { connectionId: client.id, clientId: client.clientId ?? null });
     this.clock.setRunning(this.clients.size > 0);
@@ -95,7 +95,7 @@ export class Broker {
     }
   }
 
-  /** Publishes the message, unless its destination has lately had one with the same `sendId`. */
+  /** Publishes the message, unless its destination has recently received one with the same `sendId`. */
   publishOnce(message: ReceivedMessage, sender: Client, sendId: string | undefined): void {
     const key = sendId && `${sendId} ${destinationKey(message.destination)}`;
     if (key && this.#sendIds.has(key)) return;
@@ -103,21 +103,22 @@ export class Broker {
     if (key) this.#sendIds.add(key);
   }
 
-  /** Puts a message that has been taken from its queue on another, even one that is full. */
+  /** Moves a message that has been removed from its queue to another queue, even if that queue is full. */
   redirect(message: ReceivedMessage, name: string): void {
     const destination = addressOf({ kind: 'queue', name });
     const moved = { destination, originalDestination: message.destination, redelivered: false, deliveryCount: 1 };
     this.queue(destination).add({ ...message, ...moved });
   }
 
-  /** A subscriber that is full misses it. */
+  /** Publishes a management notification. A subscriber whose queue is full misses it. */
   notify(type: string, details: ReceivedMessage['properties']): void {
     for (const { queue } of this.subscriptions.to(NOTIFICATIONS.name) ?? []) {
-      if (queue.depth < this.maxQueueDepth) queue.add({ ...NOTICE, type, properties: Object.freeze(details) });
+      if (queue.depth < this.maxQueueDepth)
+        queue.add({ ...NOTIFICATION_FIELDS, type, properties: Object.freeze(details) });
     }
   }
 
-  /** All but the temporary ones. */
+  /** Returns the queues that are not temporary, by name. */
   namedQueues(): Map<string, Queue> {
     const prefix = destinationKey({ kind: 'queue', name: '' });
     const named = [...this.#queues].filter(([key]) => key.startsWith(prefix));
@@ -129,7 +130,7 @@ export class Broker {
     this.notify('QUEUE_DELETED', { destination: name });
   }
 
-  /** The queue that a consumer reads. Call `leave` after it has detached. */
+  /** Finds the queue that a consumer reads. Call `leave` after the consumer has detached. */
   source(
     client: Client,
     options: SubscribeOptions,

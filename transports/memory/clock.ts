@@ -1,67 +1,71 @@
-import { Deferred, ignore } from '../../src/transport/toolkit.js';
+import { Deferred, noop } from '../../src/transport/toolkit.js';
 import { Heap } from './heap.js';
 import type { Time } from './time.js';
 
-interface Alarm {
+interface Timer {
   readonly time: number;
   readonly order: number;
-  readonly ring: () => void;
+  readonly callback: () => void;
 }
 
-/** When the broker does things. It works in later turns of the event loop, as a remote one would. */
+/**
+ * Schedules the broker's work. The work runs in later ticks of the event loop, so the broker behaves like a remote one.
+ */
 export class Clock {
   readonly time: Time;
-  readonly #alarms = new Heap<Alarm>((a, b) => (a.time === b.time ? a.order < b.order : a.time < b.time));
+  readonly #timers = new Heap<Timer>((a, b) => (a.time === b.time ? a.order < b.order : a.time < b.time));
   #order = 0;
-  #disarm: () => void = ignore;
+  #disarm: () => void = noop;
   #isRunning = false;
-  #turn: { readonly tasks: Set<() => void>; readonly done: Deferred } | undefined;
+  #tick: { readonly tasks: Set<() => void>; readonly done: Deferred } | undefined;
 
   constructor(time: Time) {
     this.time = time;
   }
 
-  /** Runs `task` in the next turn, once however often it is asked for. */
-  soon(task: () => void): void {
-    this.#nextTurn().tasks.add(task);
+  /** Runs `task` once in the next tick, however often it is requested. */
+  runNextTick(task: () => void): void {
+    this.#pendingTick().tasks.add(task);
   }
 
-  /** Resolves after the tasks of the next turn. */
-  turn(): Promise<void> {
-    return this.#nextTurn().done.promise;
+  /** Resolves after the tasks of the next tick have run. */
+  tick(): Promise<void> {
+    return this.#pendingTick().done.promise;
   }
 
-  at(time: number, ring: () => void): void {
-    const alarm = { time, order: this.#order++, ring };
-    this.#alarms.push(alarm);
-    if (this.#alarms.peek() === alarm) this.#arm();
+  schedule(time: number, callback: () => void): void {
+    const timer = { time, order: this.#order, callback };
+    this.#order++;
+    this.#timers.push(timer);
+    if (this.#timers.peek() === timer) this.#arm();
   }
 
   /** A broker without connections holds no timer, so that the process can exit. */
   setRunning(isRunning: boolean): void {
     this.#isRunning = isRunning;
-    this.#ringDue();
+    this.#runDueTimers();
   }
 
-  #nextTurn(): { readonly tasks: Set<() => void>; readonly done: Deferred } {
-    if (this.#turn !== undefined) return this.#turn;
-    const turn = { tasks: new Set<() => void>(), done: new Deferred() };
+  #pendingTick(): { readonly tasks: Set<() => void>; readonly done: Deferred } {
+    if (this.#tick !== undefined) return this.#tick;
+    const tick = { tasks: new Set<() => void>(), done: new Deferred() };
     setImmediate(() => {
-      this.#turn = undefined;
-      for (const task of turn.tasks) task();
-      turn.done.resolve();
+      this.#tick = undefined;
+      for (const task of tick.tasks) task();
+      tick.done.resolve();
     });
-    return (this.#turn = turn);
+    this.#tick = tick;
+    return tick;
   }
 
-  #ringDue(): void {
-    while ((this.#alarms.peek()?.time ?? Infinity) <= this.time.now()) this.#alarms.pop()?.ring();
+  #runDueTimers(): void {
+    while ((this.#timers.peek()?.time ?? Infinity) <= this.time.now()) this.#timers.pop()?.callback();
     this.#arm();
   }
 
   #arm(): void {
     this.#disarm();
-    const next = this.#alarms.peek();
-    this.#disarm = next && this.#isRunning ? this.time.wake(next.time, () => this.#ringDue()) : ignore;
+    const next = this.#timers.peek();
+    this.#disarm = next && this.#isRunning ? this.time.wake(next.time, () => this.#runDueTimers()) : noop;
   }
 }

@@ -31,7 +31,7 @@ export class MemoryConnection implements TransportConnection, Client {
     this.#onLost = onLost;
     this.clientId = clientId;
     this.#broker = broker;
-    broker.admit(this);
+    broker.addClient(this);
   }
 
   async openSession({ transacted }: { readonly transacted: boolean }): Promise<TransportSession> {
@@ -50,17 +50,17 @@ export class MemoryConnection implements TransportConnection, Client {
   }
 
   ping(): Promise<void> {
-    return this.#broker.clock.turn();
+    return this.#broker.clock.tick();
   }
 
-  cut(): void {
+  disconnect(): void {
     for (const session of this.#sessions) void session.close();
-    this.#broker.dismiss(this);
+    this.#broker.removeClient(this);
     this.#onLost(new JmsError('CONNECTION_LOST', 'The embedded broker closed the connection.'));
   }
 
   async close(): Promise<void> {
     await Promise.all(Array.from(this.#sessions, (session) => session.close()));
-    this.#broker.dismiss(this);
+    this.#broker.removeClient(this);
   }
 }

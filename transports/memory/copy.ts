@@ -15,7 +15,7 @@ function copyBody(body: MessageBody): MessageBody {
   }
 }
 
-/** A message that shares nothing changeable with the original. Its other parts are frozen already. */
+/** Copies a message so that it shares nothing mutable with the original. The parts not copied are already frozen. */
 export function copyMessage<T extends Message>(message: T): T {
   const copy: Mutable<T> = defined(message);
   copy.body = Object.freeze(copyBody(message.body));

@@ -8,7 +8,7 @@ export class Heap<T> {
     this.#rebuild([...items]);
   }
 
-  /** In no particular order. */
+  /** The items, in no particular order. */
   get items(): readonly T[] {
     return this.#items;
   }

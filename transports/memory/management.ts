@@ -12,7 +12,7 @@ import type { Queue } from './queue.js';
 
 function infoOf(name: string, queue: Queue): QueueInfo {
   queue.removeExpired();
-  return { name, messages: queue.depth, consumers: queue.readerCount, ...queue.counters, paused: queue.isPaused };
+  return { name, messages: queue.depth, consumers: queue.consumerCount, ...queue.counters, paused: queue.isPaused };
 }
 
 /** The embedded broker's side of `jmskit/admin`. Messages are counted and listed by browsing. */
@@ -31,7 +31,7 @@ export function managementOf(broker: Broker): Partial<Management> {
     describeQueue: async (name) => infoOf(name, existing(name)),
     createQueue: async (name) => void broker.queue({ kind: 'queue', name }),
     async deleteQueue(name) {
-      existing(name).end(new JmsError('NOT_FOUND', `The queue ${quote(name)} was deleted.`));
+      existing(name).disconnectConsumers(new JmsError('NOT_FOUND', `The queue ${quote(name)} was deleted.`));
       broker.forgetQueue(name);
     },
 
@@ -59,7 +59,9 @@ export function managementOf(broker: Broker): Partial<Management> {
 
     pause: async (name) => existing(name).setPaused(true),
     resume: async (name) => existing(name).setPaused(false),
-    setDeadLetterAddress: async (name, target) => void (existing(name).deadLetterAddress = target),
+    setDeadLetterAddress: async (name, target) => {
+      existing(name).deadLetterAddress = target;
+    },
     setExpiryAddress: async (name, target) =>
       existing(name).onExpiry((message) => broker.redirect({ ...message, expiration: undefined }, target)),
 
@@ -68,7 +70,7 @@ export function managementOf(broker: Broker): Partial<Management> {
         id,
         durable,
         messages: queue.depth,
-        consumers: queue.readerCount,
+        consumers: queue.consumerCount,
       })),
     dropSubscription: async (topic, id) =>
       subscriptions.drop(
@@ -77,7 +79,7 @@ export function managementOf(broker: Broker): Partial<Management> {
 
     listConnections: async () => Array.from(broker.clients, ({ id, clientId }) => ({ id, clientId })),
     closeConnection: async (id) =>
-      ([...broker.clients].find((client) => client.id === id) ?? notFound(`connection ${quote(id)}`)).cut(),
+      ([...broker.clients].find((client) => client.id === id) ?? notFound(`connection ${quote(id)}`)).disconnect(),
 
     notifications: async () => ({
       destination: NOTIFICATIONS,

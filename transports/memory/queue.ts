@@ -1,34 +1,34 @@
 import type { JmsError, LossHandler, ReceivedMessage } from '../../src/transport/toolkit.js';
-import { Backlog, comesFirst, type Stored, type View } from './backlog.js';
+import { Backlog, comesFirst, type StoredMessage, type SelectorIndex } from './backlog.js';
 import type { Clock } from './clock.js';
 import { Heap } from './heap.js';
 
 /** A consumer, as its queue sees it. */
-export interface Reader {
+export interface QueueConsumer {
   credit: number;
-  readonly view: View;
-  readonly deliver: (stored: Stored) => void;
+  readonly index: SelectorIndex;
+  readonly deliver: (stored: StoredMessage) => void;
   readonly onLost: LossHandler;
-  /** The groups that it owns. */
+  /** The message groups that this consumer owns. */
   readonly groups: Set<string>;
-  /** Messages of its groups that another reader came upon. */
-  readonly reserved: Heap<Stored>;
-  /** Those among them that its selector refuses. They wait until it closes. */
-  refused: Stored[];
+  /** Messages of this consumer's groups that were taken from the backlog while another consumer was being served. */
+  readonly reserved: Heap<StoredMessage>;
+  /** Messages of this consumer's groups that its selector does not match. They wait until the consumer closes. */
+  unmatched: StoredMessage[];
 }
 
-const inOrder = (stored: Stored[]) => stored.sort((a, b) => (comesFirst(a, b) ? -1 : 1));
+const inOrder = (stored: StoredMessage[]) => stored.sort((a, b) => (comesFirst(a, b) ? -1 : 1));
 
-/** A queue, or the queue behind a subscription: it shares its messages among competing readers. */
+/** A queue, or the queue behind a subscription. It distributes its messages among competing consumers. */
 export class Queue {
   readonly counters = { enqueued: 0, acknowledged: 0, expired: 0, deadLettered: 0 };
   deadLetterAddress: string | undefined;
   readonly #clock: Clock;
   readonly #backlog = new Backlog();
-  /** The reader that was served longest ago comes first. */
-  readonly #readers = new Set<Reader>();
-  readonly #groupOwners = new Map<string, Reader>();
-  readonly #delayed = new Set<Stored>();
+  /** The consumers, with the least recently served first. */
+  readonly #consumers = new Set<QueueConsumer>();
+  readonly #groupOwners = new Map<string, QueueConsumer>();
+  readonly #delayed = new Set<StoredMessage>();
   #sequence = 0;
   #depth = 0;
   #isPaused = false;
@@ -39,17 +39,17 @@ export class Queue {
     this.#clock = clock;
   }
 
-  /** How many messages it is answerable for: ready, delayed and delivered. */
+  /** How many messages the queue holds: ready, delayed, and delivered but unacknowledged. */
   get depth(): number {
     return this.#depth;
   }
 
-  get hasReaders(): boolean {
-    return this.#readers.size > 0;
+  get hasConsumers(): boolean {
+    return this.#consumers.size > 0;
   }
 
-  get readerCount(): number {
-    return this.#readers.size;
+  get consumerCount(): number {
+    return this.#consumers.size;
   }
 
   get isPaused(): boolean {
@@ -60,20 +60,20 @@ export class Queue {
     const { time } = this.#clock;
     const { deliveryTime = 0, expiration } = message;
     const expiresAt = expiration === undefined ? Infinity : time.fromWall(expiration);
-    const stored = { message, sequence: this.#sequence++, expiresAt };
+    const stored = { message, sequence: this.#nextSequence(), expiresAt };
     this.#depth++;
     this.counters.enqueued++;
-    if (deliveryTime <= Date.now()) return this.putBack(stored);
+    if (deliveryTime <= Date.now()) return this.enqueue(stored);
     this.#delayed.add(stored);
-    this.#clock.at(time.fromWall(deliveryTime), () => {
-      if (this.#delayed.delete(stored)) this.putBack({ ...stored, sequence: this.#sequence++ });
+    this.#clock.schedule(time.fromWall(deliveryTime), () => {
+      if (this.#delayed.delete(stored)) this.enqueue({ ...stored, sequence: this.#nextSequence() });
     });
   }
 
-  putBack(stored: Stored): void {
+  enqueue(stored: StoredMessage): void {
     this.#backlog.add(stored);
     this.#watchExpiry(stored);
-    if (this.hasReaders) this.#clock.soon(this.dispatch);
+    if (this.hasConsumers) this.#clock.runNextTick(this.dispatch);
   }
 
   acknowledge(): void {
@@ -81,25 +81,25 @@ export class Queue {
     this.counters.acknowledged++;
   }
 
-  attach(selector: string | undefined, deliver: Reader['deliver'], onLost: LossHandler): Reader {
-    const view = this.#backlog.open(selector);
+  attach(selector: string | undefined, deliver: QueueConsumer['deliver'], onLost: LossHandler): QueueConsumer {
+    const index = this.#backlog.open(selector);
     const groups = new Set<string>();
     const reserved = new Heap(comesFirst);
-    const reader = { credit: 0, view, deliver, onLost, groups, reserved, refused: [] };
-    this.#readers.add(reader);
-    return reader;
+    const consumer = { credit: 0, index, deliver, onLost, groups, reserved, unmatched: [] };
+    this.#consumers.add(consumer);
+    return consumer;
   }
 
-  detach(reader: Reader): void {
-    this.#readers.delete(reader);
-    this.#backlog.close(reader.view);
-    for (const group of reader.groups) this.#groupOwners.delete(group);
-    for (const stored of [...reader.reserved.items, ...reader.refused]) this.putBack(stored);
+  detach(consumer: QueueConsumer): void {
+    this.#consumers.delete(consumer);
+    this.#backlog.close(consumer.index);
+    for (const group of consumer.groups) this.#groupOwners.delete(group);
+    for (const stored of [...consumer.reserved.items, ...consumer.unmatched]) this.enqueue(stored);
   }
 
-  /** What is waiting, in the order of delivery. */
-  list(): Stored[] {
-    const heldForGroups = [...this.#readers].flatMap(({ reserved, refused }) => [...reserved.items, ...refused]);
+  /** Returns the waiting messages in the order of delivery. */
+  list(): StoredMessage[] {
+    const heldForGroups = [...this.#consumers].flatMap(({ reserved, unmatched }) => [...reserved.items, ...unmatched]);
     return inOrder([...this.#backlog.list(), ...heldForGroups].filter((stored) => !this.#isExpired(stored)));
   }
 
@@ -114,22 +114,24 @@ export class Queue {
 
   changePriority(matches: (message: ReceivedMessage) => boolean, priority: number): number {
     const taken = this.#takeWaiting(({ message }) => matches(message));
-    for (const stored of taken) this.putBack({ ...stored, message: { ...stored.message, priority } });
+    for (const stored of taken) this.enqueue({ ...stored, message: { ...stored.message, priority } });
     return taken.length;
   }
 
   setPaused(isPaused: boolean): void {
     this.#isPaused = isPaused;
-    this.#clock.soon(this.dispatch);
+    this.#clock.runNextTick(this.dispatch);
   }
 
-  /** From now on a message is handed to `receiver` when it expires, and not dropped when it is next come upon. */
+  /**
+   * Passes each message to `receiver` as soon as it expires. Without a receiver, expired messages are dropped lazily.
+   */
   onExpiry(receiver: (message: ReceivedMessage) => void): void {
     this.#onExpiry = receiver;
     this.removeExpired();
   }
 
-  /** For a message that has been taken out. */
+  /** Expires a message that has already been removed from the queue. */
   expire(message: ReceivedMessage): void {
     this.counters.expired++;
     this.#onExpiry?.(message);
@@ -143,73 +145,78 @@ export class Queue {
     if (this.#onExpiry) for (const stored of this.list()) this.#watchExpiry(stored);
   }
 
-  /** Sends its consumers away. */
-  end(reason: JmsError): void {
-    for (const reader of [...this.#readers]) reader.onLost(reason);
+  /** Ends the subscription of every consumer with `reason`. */
+  disconnectConsumers(reason: JmsError): void {
+    for (const consumer of [...this.#consumers]) consumer.onLost(reason);
   }
 
-  /** Serves the readers in turn until none has both credit and a message. */
+  /** Serves the consumers round robin until none has both credit and a matching message. */
   readonly dispatch = (): void => {
     for (let hasMoved = !this.#isPaused; hasMoved;) {
       hasMoved = false;
-      for (const reader of [...this.#readers]) {
-        const stored = reader.credit > 0 ? this.#next(reader) : undefined;
+      for (const consumer of [...this.#consumers]) {
+        const stored = consumer.credit > 0 ? this.#next(consumer) : undefined;
         if (stored === undefined) continue;
         hasMoved = true;
         if (this.#isExpired(stored)) {
           this.#depth--;
           this.expire(stored.message);
-        } else this.#offer(reader, stored);
+        } else this.#offer(consumer, stored);
       }
     }
   };
 
-  #isExpired({ expiresAt }: Stored): boolean {
+  #nextSequence(): number {
+    this.#sequence++;
+    return this.#sequence;
+  }
+
+  #isExpired({ expiresAt }: StoredMessage): boolean {
     return expiresAt !== Infinity && expiresAt <= this.#clock.time.now();
   }
 
-  #watchExpiry({ expiresAt }: Stored): void {
+  #watchExpiry({ expiresAt }: StoredMessage): void {
     if (this.#onExpiry === undefined || expiresAt >= this.#nextExpiry) return;
     this.#nextExpiry = expiresAt;
-    this.#clock.at(expiresAt, () => {
+    this.#clock.schedule(expiresAt, () => {
       this.#nextExpiry = Infinity;
       this.removeExpired();
     });
   }
 
-  #takeWaiting(matches: (stored: Stored) => boolean): Stored[] {
+  #takeWaiting(matches: (stored: StoredMessage) => boolean): StoredMessage[] {
     const taken = this.#backlog.extract(matches);
-    for (const reader of this.#readers) {
-      const held = new Set([...reader.reserved.items, ...reader.refused].filter(matches));
-      reader.reserved.retain((stored) => !held.has(stored));
-      reader.refused = reader.refused.filter((stored) => !held.has(stored));
+    for (const consumer of this.#consumers) {
+      const held = new Set([...consumer.reserved.items, ...consumer.unmatched].filter(matches));
+      consumer.reserved.retain((stored) => !held.has(stored));
+      consumer.unmatched = consumer.unmatched.filter((stored) => !held.has(stored));
       for (const stored of held) taken.push(stored);
     }
     return inOrder(taken);
   }
 
-  #next({ view, reserved }: Reader): Stored | undefined {
-    const shared = this.#backlog.peek(view);
+  #next({ index, reserved }: QueueConsumer): StoredMessage | undefined {
+    const shared = this.#backlog.peek(index);
     const own = reserved.peek();
     if (shared === undefined || (own !== undefined && comesFirst(own, shared))) return reserved.pop();
-    this.#backlog.take(view);
+    this.#backlog.take(index);
     return shared;
   }
 
-  #offer(reader: Reader, stored: Stored): void {
+  #offer(consumer: QueueConsumer, stored: StoredMessage): void {
     const { groupId } = stored.message;
     if (groupId !== undefined) {
-      const owner = this.#groupOwners.get(groupId) ?? reader;
-      if (owner !== reader) {
-        (owner.view.matches(stored.message) ? owner.reserved : owner.refused).push(stored);
+      const owner = this.#groupOwners.get(groupId) ?? consumer;
+      if (owner !== consumer) {
+        (owner.index.matches(stored.message) ? owner.reserved : owner.unmatched).push(stored);
         return;
       }
-      this.#groupOwners.set(groupId, reader);
-      reader.groups.add(groupId);
+      this.#groupOwners.set(groupId, consumer);
+      consumer.groups.add(groupId);
     }
-    reader.credit--;
-    this.#readers.delete(reader);
-    this.#readers.add(reader);
-    reader.deliver(stored);
+    consumer.credit--;
+    this.#consumers.delete(consumer);
+    this.#consumers.add(consumer);
+    consumer.deliver(stored);
   }
 }

@@ -12,7 +12,7 @@ import {
   type TransportSession,
   type TransportSubscription,
 } from '../../src/transport/toolkit.js';
-import { toStored, type Broker } from './broker.js';
+import { toBrokerCopy, type Broker } from './broker.js';
 import { copyMessage } from './copy.js';
 import { MemorySubscription } from './subscription.js';
 import type { Client } from './subscriptions.js';
@@ -36,13 +36,13 @@ export class MemorySession implements TransportSession {
     try {
       deadline.throwIfExpired();
       this.#broker.checkExists(destination);
-      const stored = toStored(destination, message);
+      const stored = toBrokerCopy(destination, message);
       if (this.#uncommitted === undefined) this.#broker.publishOnce(stored, this.#client, sendId);
       else this.#uncommitted.push(stored);
     } catch (error) {
       throw error instanceof JmsError ? new SendError('failed', error) : error;
     }
-    await this.#broker.clock.turn();
+    await this.#broker.clock.tick();
   }
 
   async subscribe(options: SubscribeOptions): Promise<TransportSubscription> {
@@ -64,11 +64,11 @@ export class MemorySession implements TransportSession {
     try {
       this.#broker.publish(this.#uncommitted?.splice(0) ?? [], this.#client);
     } catch (cause) {
-      for (const delivery of received) holderOf(delivery)?.giveBack(delivery, true);
+      for (const delivery of received) holderOf(delivery)?.requeue(delivery, true);
       throw rolledBack(cause);
     }
     for (const delivery of received) holderOf(delivery)?.accept(delivery);
-    await this.#broker.clock.turn();
+    await this.#broker.clock.tick();
   }
 
   async rollback(): Promise<void> {
@@ -76,7 +76,7 @@ export class MemorySession implements TransportSession {
   }
 
   async close(): Promise<void> {
-    for (const subscription of this.#subscriptions) subscription.cut();
+    for (const subscription of this.#subscriptions) subscription.abort();
     this.#onClosed();
   }
 }

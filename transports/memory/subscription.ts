@@ -4,32 +4,32 @@ import {
   type SubscribeOptions,
   type TransportSubscription,
 } from '../../src/transport/toolkit.js';
-import type { Stored } from './backlog.js';
+import type { StoredMessage } from './backlog.js';
 import type { Broker } from './broker.js';
 import { copyMessage } from './copy.js';
-import type { Queue, Reader } from './queue.js';
+import type { Queue, QueueConsumer } from './queue.js';
 import type { Client } from './subscriptions.js';
 
-const redelivered = ({ message, sequence, expiresAt }: Stored): Stored => ({
+const redelivered = ({ message, sequence, expiresAt }: StoredMessage): StoredMessage => ({
   message: { ...message, redelivered: true, deliveryCount: message.deliveryCount + 1 },
   sequence,
   expiresAt,
 });
 
-/** One consumer's hold on a queue. */
+/** One consumer's subscription to a queue, with its unacknowledged deliveries. */
 export class MemorySubscription implements TransportSubscription {
   readonly #broker: Broker;
   readonly #queue: Queue;
-  readonly #reader: Reader;
+  readonly #consumer: QueueConsumer;
   readonly #onClosed: () => void;
-  readonly #unsettled = new Map<Delivery, Stored>();
+  readonly #unsettled = new Map<Delivery, StoredMessage>();
   #isClosed = false;
 
   constructor(broker: Broker, client: Client, options: SubscribeOptions, onClosed: () => void) {
     const { queue, selector, leave } = broker.source(client, options);
     this.#broker = broker;
     this.#queue = queue;
-    const deliver = (stored: Stored) => {
+    const deliver = (stored: StoredMessage) => {
       const delivery: Delivery = {
         message: copyMessage(stored.message),
         accept: () => {
@@ -39,8 +39,8 @@ export class MemorySubscription implements TransportSubscription {
       this.#unsettled.set(delivery, stored);
       options.onDelivery(delivery);
     };
-    this.#reader = queue.attach(selector, deliver, (reason) => {
-      this.cut();
+    this.#consumer = queue.attach(selector, deliver, (reason) => {
+      this.abort();
       options.onLost(reason);
     });
     const details = { destination: options.destination.name, connectionId: client.id };
@@ -53,14 +53,14 @@ export class MemorySubscription implements TransportSubscription {
   }
 
   grant(credit: number): void {
-    this.#reader.credit += credit;
-    this.#broker.clock.soon(this.#queue.dispatch);
+    this.#consumer.credit += credit;
+    this.#broker.clock.runNextTick(this.#queue.dispatch);
   }
 
   async drain(): Promise<void> {
-    this.#broker.clock.soon(this.#queue.dispatch);
-    await this.#broker.clock.turn();
-    this.#reader.credit = 0;
+    this.#broker.clock.runNextTick(this.#queue.dispatch);
+    await this.#broker.clock.tick();
+    this.#consumer.credit = 0;
   }
 
   holds(delivery: Delivery): boolean {
@@ -73,26 +73,26 @@ export class MemorySubscription implements TransportSubscription {
     this.#queue.acknowledge();
   }
 
-  giveBack(delivery: Delivery, wasAttempted: boolean): void {
+  requeue(delivery: Delivery, wasAttempted: boolean): void {
     const stored = this.#unsettled.get(delivery);
     this.#unsettled.delete(delivery);
-    if (stored !== undefined) this.#queue.putBack(wasAttempted ? redelivered(stored) : stored);
+    if (stored !== undefined) this.#queue.enqueue(wasAttempted ? redelivered(stored) : stored);
   }
 
   async close(attempted: readonly Delivery[]): Promise<void> {
     this.#end(new Set(attempted));
   }
 
-  /** As when a connection is cut: nobody can say which messages were seen, so all are marked. */
-  cut(): void {
+  /** Ends the subscription as a lost connection would: every unacknowledged message is flagged as redelivered. */
+  abort(): void {
     this.#end(new Set(this.#unsettled.keys()));
   }
 
   #end(attempted: ReadonlySet<Delivery>): void {
     if (this.#isClosed) return;
     this.#isClosed = true;
-    this.#queue.detach(this.#reader);
-    for (const delivery of this.#unsettled.keys()) this.giveBack(delivery, attempted.has(delivery));
+    this.#queue.detach(this.#consumer);
+    for (const delivery of this.#unsettled.keys()) this.requeue(delivery, attempted.has(delivery));
     this.#onClosed();
   }
 }

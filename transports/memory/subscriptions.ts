@@ -15,8 +15,8 @@ import { Queue } from './queue.js';
 export interface Client {
   readonly id: string;
   readonly clientId: string | undefined;
-  /** Ends it as a broken network would. */
-  cut(): void;
+  /** Ends the connection as a network failure would. */
+  disconnect(): void;
 }
 
 interface Subscription {
@@ -25,7 +25,7 @@ interface Subscription {
   readonly topic: Destination;
   readonly queue: Queue;
   readonly topicKey: string;
-  /** The topic, selector and noLocal flag. A named subscription that changes them starts afresh. */
+  /** The topic, selector and noLocal flag. A named subscription is recreated, empty, when one of them changes. */
   readonly definition: string;
   readonly shared: boolean;
   readonly nameKey: string | undefined;
@@ -54,12 +54,12 @@ export class Subscriptions {
     return subscriptions.filter(({ wants }) => wants(message, sender)).map(({ queue }) => queue);
   }
 
-  /** Call `leave` after a reader has detached from the queue. */
+  /** Finds or creates a subscription. Call `leave` after the consumer has detached from its queue. */
   join(client: Client, options: SubscribeOptions): { queue: Queue; leave: () => void } {
     const subscription = this.#findOrCreate(client, options);
     const { queue } = subscription;
     const leave = () => {
-      if (!options.subscription?.durable && !queue.hasReaders) this.#remove(subscription);
+      if (!options.subscription?.durable && !queue.hasConsumers) this.#remove(subscription);
     };
     return { queue, leave };
   }
@@ -67,7 +67,7 @@ export class Subscriptions {
   delete(client: Client, name: string): void {
     const subscription = this.#byName.get(nameKeyOf(client, name, true));
     if (subscription === undefined) throw new JmsError('NOT_FOUND', `There is no durable subscription ${quote(name)}.`);
-    if (subscription.queue.hasReaders) throw inUse(name, 'has a consumer');
+    if (subscription.queue.hasConsumers) throw inUse(name, 'has a consumer');
     this.#remove(subscription);
   }
 
@@ -84,15 +84,17 @@ export class Subscriptions {
     this.#declared.delete(name);
   }
 
-  /** Undefined if there is no such topic. */
+  /** Returns the subscriptions to a topic, or undefined if there is no such topic. */
   to(name: string): Subscription[] | undefined {
     const subscriptions = this.#byTopic.get(destinationKey({ kind: 'topic', name }));
     return subscriptions ? [...subscriptions] : this.#declared.has(name) ? [] : undefined;
   }
 
-  /** Removes it even if it has consumers. */
+  /** Removes a subscription even if it has consumers. */
   drop(subscription: Subscription): void {
-    subscription.queue.end(new JmsError('NOT_FOUND', `The subscription ${quote(subscription.id)} was dropped.`));
+    subscription.queue.disconnectConsumers(
+      new JmsError('NOT_FOUND', `The subscription ${quote(subscription.id)} was dropped.`),
+    );
     this.#remove(subscription);
   }
 
@@ -106,8 +108,8 @@ export class Subscriptions {
     const known = nameKey === undefined ? undefined : this.#byName.get(nameKey);
     if (named !== undefined && known !== undefined) {
       const isSame = known.definition === definition;
-      if (known.queue.hasReaders && !(known.shared && named.shared)) throw inUse(named.name, 'has a consumer');
-      if (known.queue.hasReaders && !isSame) throw inUse(named.name, 'has consumers with another topic or selector');
+      if (known.queue.hasConsumers && !(known.shared && named.shared)) throw inUse(named.name, 'has a consumer');
+      if (known.queue.hasConsumers && !isSame) throw inUse(named.name, 'has consumers with another topic or selector');
       if (isSame) return known;
       this.#remove(known);
     }

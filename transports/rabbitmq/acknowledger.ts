@@ -1,39 +1,41 @@
 import type { Message as RabbitMessage } from 'amqplib';
+import { logIgnored } from '../../src/transport/toolkit.js';
 import type { RabbitChannel } from './channel.js';
 
 const tagOf = (raw: RabbitMessage) => raw.fields.deliveryTag;
 
 /**
- * Sends the acknowledgements of one tick together. One covers all that came before the oldest message still in hand,
- * and those that came after it go singly, so that none waits for a slow neighbour.
+ * Batches the acknowledgements of one tick. One `basic.ack` with `multiple` covers the accepted messages that are older
+ * than the oldest unacknowledged one. Newer ones are acknowledged singly, so that none waits for a slow handler.
  */
 export class Acknowledger {
   readonly #channel: RabbitChannel;
-  readonly #oldestInHand: () => number;
-  #finished: RabbitMessage[] = [];
+  readonly #oldestUnacknowledged: () => number;
+  #accepted: RabbitMessage[] = [];
 
-  /** `oldestInHand` is the lowest delivery tag on the channel that may not be acknowledged yet. */
-  constructor(channel: RabbitChannel, oldestInHand: () => number) {
+  /** `oldestUnacknowledged` returns the lowest delivery tag on the channel that must not be acknowledged yet. */
+  constructor(channel: RabbitChannel, oldestUnacknowledged: () => number) {
     this.#channel = channel;
-    this.#oldestInHand = oldestInHand;
+    this.#oldestUnacknowledged = oldestUnacknowledged;
   }
 
   add(raw: RabbitMessage): void {
-    if (this.#finished.push(raw) === 1) process.nextTick(() => this.flush());
+    if (this.#accepted.push(raw) === 1) process.nextTick(() => this.flush());
   }
 
   flush(): void {
-    const finished = this.#finished;
-    const oldest = this.#oldestInHand();
+    const accepted = this.#accepted;
+    const oldest = this.#oldestUnacknowledged();
     const channel = this.#channel.raw;
-    this.#finished = [];
+    this.#accepted = [];
     let last: RabbitMessage | undefined;
-    for (const raw of finished) if (tagOf(raw) < oldest && (last === undefined || tagOf(raw) > tagOf(last))) last = raw;
+    for (const raw of accepted) if (tagOf(raw) < oldest && (last === undefined || tagOf(raw) > tagOf(last))) last = raw;
     try {
       if (last !== undefined) channel.ack(last, true);
-      for (const raw of finished) if (tagOf(raw) > oldest) channel.ack(raw);
-    } catch {
-      // The channel has ended, which its subscription reports. The broker delivers them again.
+      for (const raw of accepted) if (tagOf(raw) > oldest) channel.ack(raw);
+    } catch (error) {
+      // The channel has closed, which its subscription reports. The broker redelivers the messages.
+      logIgnored('acknowledging messages', error);
     }
   }
 }

@@ -1,4 +1,4 @@
-// All that jmskit uses of amqplib beyond its public API. The version is pinned for this file's sake.
+// This file holds every use of amqplib beyond its public API, and is the reason why amqplib's version is pinned.
 import type { Duplex } from 'node:stream';
 import type { Channel, ChannelModel, MessageProperties } from 'amqplib';
 import { invalidArgument } from '../../src/transport/toolkit.js';
@@ -6,7 +6,7 @@ import { HEADER_FRAME, publishFrames, type BasicProperties, type Publish } from 
 
 const TX_METHODS = { select: 5_898_250, commit: 5_898_260, rollback: 5_898_270 };
 
-/** amqplib has no transactions, but can call any method by its id. The reply's id is the next. */
+/** amqplib has no transactions, but can call any method by its id. The id of a reply is the method's id plus one. */
 export async function tx(channel: Channel, method: keyof typeof TX_METHODS): Promise<void> {
   const { rpc } = channel as unknown as { rpc: (id: number, fields: object, reply: number) => Promise<unknown> };
   await rpc.call(channel, TX_METHODS[method], {}, TX_METHODS[method] + 1);
@@ -25,7 +25,7 @@ interface RawConnection {
   onSocketError(error: Error): void;
 }
 
-/** amqplib encodes no table of over 64 KiB, and the other fields take less than 4. */
+/** amqplib encodes no header table of over 64 KiB, and the other fields take less than 4 KiB. */
 const LARGEST_HEADER_FRAME = 68 * 1_024;
 
 interface RawChannel {
@@ -35,7 +35,10 @@ interface RawChannel {
   pushConfirmCallback(onConfirm: (error: unknown) => void): void;
 }
 
-/** amqplib's own `publish` makes a new prototype of each message's headers, which costs more than encoding them. */
+/**
+ * Replaces amqplib's `publish`, which makes a new prototype of each message's headers and so costs more than encoding
+ * them.
+ */
 export function publish(channel: Channel, message: Publish, onConfirm: ((error: unknown) => void) | undefined): void {
   const raw = channel as unknown as RawChannel;
   const { ch, connection } = raw;
@@ -50,7 +53,10 @@ export function publish(channel: Channel, message: Publish, onConfirm: ((error: 
   if (onConfirm) raw.pushConfirmCallback(onConfirm);
 }
 
-/** Only a body can be split. amqplib sends longer properties as they are, and the broker then ends the connection. */
+/**
+ * Refuses a message whose properties exceed `frame_max`. Only a body can be split across frames. amqplib would send the
+ * oversized frame, and the broker would then close the connection.
+ */
 function sendWithinFrameMax(raw: RawChannel, message: Publish): void {
   const { channels, frameMax } = raw.connection;
   const slot = channels[raw.ch] as { buffer: Pick<Duplex, 'write'> };
@@ -68,13 +74,13 @@ function sendWithinFrameMax(raw: RawChannel, message: Publish): void {
   for (const frame of frames) buffer.write(frame);
 }
 
-/** A header as it was on the wire: its type's letter, and its value where that is a long. */
+/** A header as it was on the wire: the letter of its AMQP type, and its exact value if it is a long. */
 export interface RawHeader {
   readonly tag: string;
   readonly long?: bigint;
 }
 
-/** After the frame's own header, the class, the weight and the size of the body. */
+/** The property flags follow the frame header, the class id, the weight and the size of the body. */
 const FLAGS_OFFSET = 19;
 const WIDTHS: Readonly<Record<string, number>> = {
   ...{ V: 0, t: 1, b: 1, B: 1, s: 2, u: 2, I: 4, i: 4, f: 4, D: 5 },
@@ -92,7 +98,7 @@ export function patchConnection(model: ChannelModel): void {
   // A socket that is destroyed without an error would leave amqplib's calls and timers waiting.
   connection.stream.on('close', () => connection.onSocketError(new Error('the socket was closed')));
 
-  // It makes a system call for each frame.
+  // amqplib makes a system call for each frame. Corking the socket joins them into one.
   const writeFrames = connection.muxer._readIncoming.bind(connection.muxer);
   connection.muxer._readIncoming = () => {
     connection.stream.cork();
@@ -100,7 +106,8 @@ export function patchConnection(model: ChannelModel): void {
     connection.stream.uncork();
   };
 
-  // It reuses a closed channel's number while that one's frames still wait, and the broker ends the connection at the mix.
+  // amqplib reuses the number of a closed channel while that channel's frames are still queued. The broker closes the
+  // connection when the frames of the two channels interleave, so the number stays taken until the queue is empty.
   const releaseChannel = connection.releaseChannel.bind(connection);
   connection.releaseChannel = (channel) => {
     connection.channels[channel]?.buffer.once('end', () => connection.freeChannels.clear(channel));
@@ -108,7 +115,8 @@ export function patchConnection(model: ChannelModel): void {
     connection.freeChannels.set(channel);
   };
 
-  // amqplib rounds longs and forgets the types of numbers, so keep the bytes. It calls itself again after each read.
+  // amqplib rounds longs and forgets the types of numbers, so the bytes of each header frame are kept. `recvFrame`
+  // calls itself again after each read from the socket, so this wrapper sees every complete frame.
   const recvFrame = connection.recvFrame.bind(connection);
   connection.recvFrame = () => {
     const { bytes } = connection.unparsed;
@@ -120,7 +128,7 @@ export function patchConnection(model: ChannelModel): void {
   };
 }
 
-/** Call it while the delivery is being handled: amqplib may reuse the bytes. */
+/** Must be called synchronously in the delivery callback, because amqplib may reuse the frame's bytes afterwards. */
 export function rawHeadersOf(properties: MessageProperties): ReadonlyMap<string, RawHeader> {
   const frame = framesByProperties.get(properties);
   if (frame === undefined) return NO_HEADERS;
@@ -131,8 +139,10 @@ export function rawHeadersOf(properties: MessageProperties): ReadonlyMap<string,
   for (const flag of [0x8000, 0x4000]) if (frame.readUInt16BE(FLAGS_OFFSET) & flag) at += 1 + frame.readUInt8(at);
   const end = at + 4 + frame.readUInt32BE(at);
   for (at += 4; at < end;) {
-    const name = frame.toString('utf8', at + 1, (at += 1 + frame.readUInt8(at)));
-    const tag = String.fromCharCode(frame.readUInt8(at++));
+    const nameEnd = at + 1 + frame.readUInt8(at);
+    const name = frame.toString('utf8', at + 1, nameEnd);
+    const tag = String.fromCharCode(frame.readUInt8(nameEnd));
+    at = nameEnd + 1;
     headers.set(name, { tag, long: tag === 'l' || tag === 'L' ? frame.readBigInt64BE(at) : undefined });
     at += WIDTHS[tag] ?? 4 + frame.readUInt32BE(at);
   }

@@ -1,22 +1,25 @@
 import type { Channel } from 'amqplib';
-import { Deferred, JmsError, closedError, ignore } from '../../src/transport/toolkit.js';
+import { Deferred, JmsError, closedError, ignoreError } from '../../src/transport/toolkit.js';
 import { brokerError } from './errors.js';
 
-/** A channel that knows why it has ended. The broker closes one for every refusal. */
+/** An AMQP channel that records why it closed. The broker closes a channel whenever it refuses an operation on it. */
 export class RabbitChannel<Kind extends Channel = Channel> {
   readonly raw: Kind;
-  readonly #link: { readonly reason: JmsError | undefined };
+  readonly #socket: { readonly reason: JmsError | undefined };
   readonly #ended = new Deferred<JmsError>();
   #isOpen = true;
   #refusal: unknown;
 
-  constructor(raw: Kind, link: { readonly reason: JmsError | undefined }) {
+  constructor(raw: Kind, socket: { readonly reason: JmsError | undefined }) {
     this.raw = raw;
-    this.#link = link;
-    raw.on('error', (error: unknown) => (this.#refusal ??= error));
+    this.#socket = socket;
+    raw.on('error', (error: unknown) => {
+      this.#refusal ??= error;
+    });
     raw.prependListener('close', () => {
       this.#isOpen = false;
-      // A connection closes its channels before it says why.
+      // amqplib closes a lost connection's channels before it reports the cause, so the reason is read a microtask
+      // later.
       queueMicrotask(() => this.#ended.resolve(this.#reason('The broker closed the channel')));
     });
   }
@@ -43,15 +46,18 @@ export class RabbitChannel<Kind extends Channel = Channel> {
     }
   }
 
-  /** The broker takes back the channel's unacknowledged deliveries. */
+  /** Closes the channel, which makes the broker requeue its unacknowledged deliveries. */
   async close(): Promise<void> {
     if (!this.#isOpen) return;
     this.#isOpen = false;
-    await Promise.race([this.call('Closing', (channel) => channel.close()).catch(ignore), this.ended]);
+    await Promise.race([
+      this.call('Closing', (channel) => channel.close()).catch(ignoreError('closing a channel')),
+      this.ended,
+    ]);
   }
 
   #reason(what: string): JmsError {
     if (this.#refusal !== undefined) return brokerError(what, this.#refusal);
-    return this.#link.reason ?? closedError('channel');
+    return this.#socket.reason ?? closedError('channel');
   }
 }

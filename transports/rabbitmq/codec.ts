@@ -29,7 +29,7 @@ import type { BasicProperties } from './publish-frames.js';
 import type { Routes } from './routes.js';
 import { shortString } from './settings.js';
 
-/** Ten years, the most that the broker takes. */
+/** The broker accepts a time to live of at most ten years. */
 const MAX_TIME_TO_LIVE = 315_360_000_000;
 
 const groupSequenceRule = is.integer(1, 2 ** 31 - 1);
@@ -44,29 +44,29 @@ const SHORT_FIELDS = [
   'appId',
 ] as const;
 
-/** Fields of AMQP that JMS lacks, as properties, so that a forwarded message keeps them. */
+/** The AMQP fields that JMS lacks are exposed as properties, so that a forwarded message keeps them. */
 const FIELDS_BY_PROPERTY = { JMS_AMQP_ContentEncoding: 'contentEncoding', JMS_AMQP_AppId: 'appId' } as const;
 
-/** They make the broker send copies to other queues. */
+/** These headers make the broker route copies of a message to other queues. */
 const ROUTING_HEADERS = ['CC', 'BCC'];
 const COUNTING_HEADERS = ['x-acquired-count', 'x-delivery-count'];
 const DEATH_HEADER = /^x-(?:death|(?:first|last)-death-\w+)$/;
 
-export interface Publication {
+export interface EncodedMessage {
   readonly content: Buffer;
   readonly properties: BasicProperties;
 }
 
-/** `delayHeaders` are set for a message that takes a detour. `origin` is set for a topic. */
+/** `delayHeaders` are set for a message that passes through the delay queues. `origin` is set for a topic. */
 export function encodeMessage(
   message: OutgoingMessage,
   routes: Routes,
   origin: string | undefined,
   delayHeaders: object | undefined,
-): Publication {
+): EncodedMessage {
   const { messageId, correlationId, type, timestamp, expiration, deliveryTime, groupId, groupSequence } = message;
   const { bytes: content, contentType, kind, unlabelled, entryTypes } = toByteBody(message);
-  // A delay queue would let an expired message out early, so a delayed one expires in the receiver.
+  // A time to live would release a message from a delay queue early, so the receiver expires delayed messages.
   const timeToLive = expiration === undefined || delayHeaders ? Infinity : Math.max(0, expiration - Date.now());
   const headers: Record<string, unknown> = defined(delayHeaders as Record<string, unknown> | undefined);
   const fields: BasicProperties = {
@@ -84,7 +84,7 @@ export function encodeMessage(
     appId: undefined,
   };
 
-  let unbounded: Record<string, number> | undefined;
+  let nonFinite: Record<string, number> | undefined;
   for (const [name, value] of Object.entries(message.properties)) {
     const field = getOwn(FIELDS_BY_PROPERTY, name);
     if (ROUTING_HEADERS.includes(name)) {
@@ -92,10 +92,13 @@ export function encodeMessage(
     }
     checkValue('On RabbitMQ, the name of a property', name, shortString);
     if (field !== undefined) fields[field] = String(value);
-    // Erlang has neither NaN nor infinity, and the broker ends the connection at one.
-    else if (typeof value === 'number' && !Number.isFinite(value)) setOwn((unbounded ??= {}), name, value);
-    // With its history, the broker would take a second pass through a delay queue for a loop, and drop the message.
-    else if (!delayHeaders || !DEATH_HEADER.test(name)) {
+    // Erlang has neither NaN nor infinity. The broker closes the connection on one, so they go in the envelope.
+    else if (typeof value === 'number' && !Number.isFinite(value)) {
+      nonFinite ??= {};
+      setOwn(nonFinite, name, value);
+    } else if (!delayHeaders || !DEATH_HEADER.test(name)) {
+      // A delayed message loses its death headers. With them, the broker would take a second pass through a delay
+      // queue for a dead-letter cycle, and drop the message.
       setOwn(headers, name, headerFrom(value, getOwn(message.wireTypes?.properties, name)));
     }
   }
@@ -106,14 +109,14 @@ export function encodeMessage(
   }
   if (groupId !== undefined) headers.JMSXGroupID = groupId;
   if (groupSequence !== undefined) headers.JMSXGroupSeq = headerFrom(groupSequence, undefined);
-  const apart = unbounded && flattenProperties({ ...message, properties: unbounded }, () => false);
+  const inEnvelope = nonFinite && flattenProperties({ ...message, properties: nonFinite }, () => false);
   headers[ENVELOPE_PROPERTY] = encodeEnvelope({
     headers: { timestamp, expiration, deliveryTime },
     kind,
     unlabelled,
     entryTypes,
-    types: apart?.types,
-    properties: apart?.properties,
+    types: inEnvelope?.types,
+    properties: inEnvelope?.properties,
     origin,
   });
   return { content, properties: fields };
@@ -122,7 +125,7 @@ export function encodeMessage(
 export interface Decoded {
   readonly message: ReceivedMessage;
   readonly origin: string | undefined;
-  /** It ran out while it was delayed, where the broker does not see to that. */
+  /** Whether the message expired during its delivery delay, which the broker does not check. */
   readonly hasExpired: boolean;
 }
 
@@ -137,14 +140,14 @@ export function decodeMessage(delivered: RabbitMessage, destination: Destination
 
   const groupId = typeof headers.JMSXGroupID === 'string' ? headers.JMSXGroupID : undefined;
   const groupSequence = groupSequenceRule.test(headers.JMSXGroupSeq) ? (headers.JMSXGroupSeq as number) : undefined;
-  const isOurs = (name: string) =>
+  const isInternal = (name: string) =>
     (name === ENVELOPE_PROPERTY && envelope !== undefined) ||
     (name === 'JMSXGroupID' && groupId !== undefined) ||
     (name === 'JMSXGroupSeq' && groupSequence !== undefined) ||
     ROUTING_HEADERS.includes(name) ||
     COUNTING_HEADERS.includes(name) ||
     (wasDelayed && (name.startsWith(DELAY_HEADER_PREFIX) || DEATH_HEADER.test(name)));
-  const given = Object.entries(headers).filter(([name]) => !isOurs(name));
+  const given = Object.entries(headers).filter(([name]) => !isInternal(name));
   if (envelope?.properties) given.push(...Object.entries(restoreProperties([], envelope).properties));
   if (!isUtf8) given.push(['JMS_AMQP_ContentEncoding', fields.contentEncoding]);
   if (fields.appId) given.push(['JMS_AMQP_AppId', fields.appId]);
@@ -177,7 +180,7 @@ export function decodeMessage(delivered: RabbitMessage, destination: Destination
   return { message: Object.freeze(message), origin: envelope?.origin, hasExpired: isLate };
 }
 
-/** The latest death comes first. Leaving a delay queue is one too. */
+/** Reads `x-death`, which lists the latest entry first. Leaving a delay queue also adds an entry, which is ignored. */
 function deadLetteredFrom(deaths: unknown): Destination | undefined {
   const latest: unknown = Array.isArray(deaths) ? deaths[0] : undefined;
   const name = isRecord(latest) ? latest.queue : undefined;

@@ -2,7 +2,7 @@ import { setTimeout } from 'node:timers/promises';
 import {
   JmsError,
   closedError,
-  ignore,
+  ignoreError,
   nativeExcept,
   quote,
   type Capabilities,
@@ -15,15 +15,15 @@ import {
   type TransportSession,
   type TransportTemporary,
 } from '../../src/transport/toolkit.js';
-import { Link, passwordLogin } from './link.js';
+import { AmqpSocket, passwordLogin } from './amqp-socket.js';
 import { managementOf } from './management.js';
-import { Peer } from './peer.js';
+import { ConnectionContext } from './connection-context.js';
 import { Publisher } from './publisher.js';
 import { temporaryName } from './routes.js';
 import { RabbitSession } from './session.js';
 import type { Settings } from './settings.js';
-import { durableQueueName } from './source.js';
-import { TransactedChannel } from './transaction.js';
+import { durableQueueName } from './source-queue.js';
+import { TransactedChannel } from './transacted-channel.js';
 
 function capabilitiesOf({ queueType, priorities, queues }: Settings, majorVersion: number): Capabilities {
   const byDefault = queueType === 'quorum' ? majorVersion >= 4 : priorities;
@@ -47,53 +47,54 @@ export class RabbitConnection implements TransportConnection {
   readonly protocol = 'AMQP 0-9-1';
   readonly capabilities: Capabilities;
   readonly extensions: TransportExtensions;
-  readonly #peer: Peer;
+  readonly #context: ConnectionContext;
   readonly #publisher: Publisher;
   #releaseClientId: (() => Promise<void>) | undefined;
 
   static async open(settings: Settings, login: ConnectOptions, deadline: Deadline): Promise<RabbitConnection> {
-    const links: Link[] = [];
+    const sockets: AmqpSocket[] = [];
     try {
-      for (const role of ['publishing', 'consuming']) links.push(await Link.open(settings, login, role, deadline));
-      const peer = new Peer(...(links as [Link, Link]), settings, login.clientId);
-      const connection = new RabbitConnection(peer, settings, login);
-      peer.publishing.link.onBlocked = (reason) => {
-        peer.sendWindow.setPaused(reason !== undefined);
+      for (const role of ['publishing', 'consuming'])
+        sockets.push(await AmqpSocket.open(settings, login, role, deadline));
+      const context = new ConnectionContext(...(sockets as [AmqpSocket, AmqpSocket]), settings, login.clientId);
+      const connection = new RabbitConnection(context, settings, login);
+      context.publishing.socket.onBlocked = (reason) => {
+        context.sendWindow.setPaused(reason !== undefined);
         login.onBlocked(reason);
       };
       await deadline.race(connection.#prepare());
-      for (const link of links) {
-        if (link.reason) throw link.reason;
-        link.onLost = (error) => {
+      for (const socket of sockets) {
+        if (socket.reason) throw socket.reason;
+        socket.onLost = (error) => {
           login.onLost(error);
-          for (const other of links) other.cut(error);
-          peer.sendWindow.setPaused(false);
+          for (const other of sockets) other.destroy(error);
+          context.sendWindow.setPaused(false);
         };
       }
       return connection;
     } catch (error) {
-      for (const link of links) link.cut(closedError('connection'));
+      for (const socket of sockets) socket.destroy(closedError('connection'));
       throw error;
     }
   }
 
-  private constructor(peer: Peer, settings: Settings, login: ConnectOptions) {
+  private constructor(context: ConnectionContext, settings: Settings, login: ConnectOptions) {
     const [username, password] = passwordLogin(login);
     this.extensions = {
       traits: { managementApi: 'rabbitmq' },
-      management: (http) => managementOf(peer, settings, http),
+      management: (http) => managementOf(context, settings, http),
       access: () => ({ ...login, username, password, host: settings.host, secure: settings.secure }),
     };
-    this.capabilities = capabilitiesOf(settings, peer.consuming.link.majorVersion);
-    this.#peer = peer;
-    this.#publisher = new Publisher(peer.publishing.link);
+    this.capabilities = capabilitiesOf(settings, context.consuming.socket.majorVersion);
+    this.#context = context;
+    this.#publisher = new Publisher(context.publishing.socket);
   }
 
   async openSession({ transacted, onLost }: { transacted: boolean; onLost: LossHandler }): Promise<TransportSession> {
-    if (!transacted) return new RabbitSession(this.#peer, this.#publisher, undefined);
-    const channel = await this.#peer.publishing.link.openChannel();
-    const transaction = await TransactedChannel.on(channel);
-    const session = new RabbitSession(this.#peer, this.#publisher, transaction);
+    if (!transacted) return new RabbitSession(this.#context, this.#publisher, undefined);
+    const channel = await this.#context.publishing.socket.openChannel();
+    const transaction = await TransactedChannel.select(channel);
+    const session = new RabbitSession(this.#context, this.#publisher, transaction);
     void channel.ended.then(async (reason) => {
       if (reason.code === 'CLOSED') return;
       onLost(reason);
@@ -102,9 +103,9 @@ export class RabbitConnection implements TransportConnection {
     return session;
   }
 
-  /** A temporary topic is no more than a routing key that nobody else knows. */
+  /** A temporary topic is only a unique routing key, so nothing is declared for it. */
   async createTemporary(kind: Destination['kind']): Promise<TransportTemporary> {
-    const { topology } = this.#peer.consuming;
+    const { topology } = this.#context.consuming;
     const name = temporaryName();
     const destination = { kind, name, temporary: true };
     if (kind === 'topic') return { destination, delete: async () => undefined };
@@ -118,12 +119,12 @@ export class RabbitConnection implements TransportConnection {
   }
 
   async deleteSubscription(name: string): Promise<void> {
-    const { consuming, subscriptions, clientId } = this.#peer;
+    const { consuming, subscriptions, clientId } = this.#context;
     const queue = durableQueueName(clientId, name);
-    const giveUpName = subscriptions.register({ name, shared: false });
-    // Quorum queues have no conditional delete.
+    const releaseName = subscriptions.register({ name, shared: false });
+    // Quorum queues do not support `if-unused`, so the consumers are counted before the delete.
     const deleting = consuming.topology.run(`Could not delete the subscription ${quote(name)}`, async (channel) => {
-      // A quorum queue counts a consumer until it has applied that one's last acknowledgement.
+      // A quorum queue still counts a closed consumer until it has applied that consumer's last acknowledgement.
       for (let waited = 0; (await channel.checkQueue(queue)).consumerCount > 0; waited += 50) {
         if (waited >= 1_000)
           throw new JmsError('IN_USE', `The subscription ${quote(name)} has a consumer. Close that first.`);
@@ -131,25 +132,27 @@ export class RabbitConnection implements TransportConnection {
       }
       await channel.deleteQueue(queue);
     });
-    await deleting.finally(giveUpName);
+    await deleting.finally(releaseName);
   }
 
   async ping(): Promise<void> {
-    const sides = [this.#peer.publishing, this.#peer.consuming];
-    await Promise.all(sides.map(({ topology }) => topology.run('Pinging', (channel) => channel.prefetch(1))));
+    const roles = [this.#context.publishing, this.#context.consuming];
+    await Promise.all(roles.map(({ topology }) => topology.run('Pinging', (channel) => channel.prefetch(1))));
   }
 
   async close(deadline: Deadline): Promise<void> {
-    const { publishing, consuming, sendWindow } = this.#peer;
-    // The broker deletes exclusive queues some time after the connection has gone, too late for a quick successor.
-    if (this.#releaseClientId) await deadline.race(this.#releaseClientId()).catch(ignore);
-    await Promise.all([publishing.link.close(deadline), consuming.link.close(deadline)]);
+    const { publishing, consuming, sendWindow } = this.#context;
+    // The broker deletes exclusive queues some time after their connection has closed. The lock on the client id is
+    // released first, so that a client that reconnects at once can take it.
+    if (this.#releaseClientId)
+      await deadline.race(this.#releaseClientId()).catch(ignoreError('releasing the client id'));
+    await Promise.all([publishing.socket.close(deadline), consuming.socket.close(deadline)]);
     sendWindow.setPaused(false);
   }
 
   async #prepare(): Promise<void> {
-    const { clientId, consuming } = this.#peer;
-    if (clientId !== undefined) this.#releaseClientId = await this.#peer.lock('client id', clientId);
+    const { clientId, consuming } = this.#context;
+    if (clientId !== undefined) this.#releaseClientId = await this.#context.lock('client id', clientId);
     await consuming.topology.declareConfigured();
   }
 }

@@ -20,7 +20,7 @@ export function isPublishRefusal({ cause }: Error): boolean {
   return classId === 60 && methodId === 40;
 }
 
-/** The broker's own words, out of the text that amqplib makes of them. */
+/** Extracts the broker's reply text from the message of an amqplib error. */
 export function replyTextOf(error: unknown): string {
   const text = reasonOf(error);
   return printable(truncate(/with message "(.*)"$/s.exec(text)?.[1] ?? text, 500));

@@ -3,6 +3,7 @@ import {
   getOwn,
   isRecord,
   javaTypeOf,
+  logIgnored,
   narrowLong,
   setOwn,
   type PropertyValue,
@@ -15,10 +16,10 @@ const TYPES_BY_TAG: Readonly<Record<string, WireType>> = {
   ...{ B: 'short', u: 'int', i: 'long', T: 'rabbitmq:timestamp', x: 'rabbitmq:bytes' },
 };
 
-/** A table, an array or a decimal, as JSON. */
+/** The wire type of a header that holds a table, an array or a decimal. The property's value is its JSON. */
 const NESTED = 'rabbitmq:nested';
 
-/** Properties from headers. Bytes become Base64, and a timestamp its seconds. */
+/** Converts AMQP headers to message properties. Bytes become Base64, and a timestamp becomes its seconds. */
 export function propertiesFrom(headers: Iterable<[string, unknown]>, raw: ReadonlyMap<string, RawHeader>) {
   const properties: Record<string, PropertyValue> = {};
   const types = new WireTypeRecorder();
@@ -38,7 +39,7 @@ function plainValue(given: unknown, type: WireType | undefined): PropertyValue {
   return type === NESTED ? JSON.stringify(given) : (given as PropertyValue);
 }
 
-/** Every number names its type, or amqplib would send 5 as a byte. */
+/** Converts a property to an AMQP header. Every number states its type, because amqplib would send 5 as a byte. */
 export function headerFrom(value: PropertyValue, recorded: WireType | undefined): unknown {
   if (typeof value === 'string' && recorded === 'rabbitmq:bytes') return Buffer.from(value, 'base64');
   if (typeof value === 'string' && recorded === NESTED) return parseNested(value);
@@ -50,12 +51,13 @@ export function headerFrom(value: PropertyValue, recorded: WireType | undefined)
 function parseNested(text: string): unknown {
   try {
     return nestedFrom(JSON.parse(text));
-  } catch {
+  } catch (error) {
+    logIgnored('parsing a nested header, which is sent as text', error);
     return text;
   }
 }
 
-/** The types of the numbers are gone. Whole ones become longs, as the counts in `x-death` have to be. */
+/** JSON has lost the types of numbers. Integers become longs, which the broker requires of the counts in `x-death`. */
 function nestedFrom(json: unknown): unknown {
   if (Number.isSafeInteger(json)) return { '!': 'long', value: json };
   if (Array.isArray(json)) return json.map(nestedFrom);

@@ -4,8 +4,9 @@ import {
   UnsupportedFeatureError,
   defined,
   hasCode,
-  ignore,
   invalidArgument,
+  logIgnored,
+  noop,
   notFound,
   quote,
   reasonOf,
@@ -13,12 +14,12 @@ import {
   type ManagementHttp,
   type QueueInfo,
 } from '../../src/transport/toolkit.js';
-import type { Peer } from './peer.js';
-import { exchangeTopicName, matchesPattern, ownName } from './routes.js';
+import type { ConnectionContext } from './connection-context.js';
+import { exchangeTopicName, matchesPattern, internalName } from './routes.js';
 import type { Settings } from './settings.js';
 
 const EVENTS = { exchange: 'amq.rabbitmq.event', routingKey: '#' };
-const OWN_QUEUES = /^jmskit\.(?:delay|durable|shared|subscriber|temp|lock)\./;
+const INTERNAL_QUEUES = /^jmskit\.(?:delay|durable|shared|subscriber|temp|lock)\./;
 
 /** The broker leaves out figures that it has not collected yet. */
 interface QueueJson {
@@ -57,19 +58,26 @@ function segment(name: string): string {
   return encodeURIComponent(name);
 }
 
-/** Erlang's patterns are close to JavaScript's. One that is not may apply. */
+/** Whether a policy may apply to a queue. An Erlang pattern that JavaScript cannot compile is assumed to match. */
 function mayApply({ pattern, 'apply-to': target }: PolicyJson, queue: string): boolean {
   try {
     return target !== 'exchanges' && new RegExp(pattern).test(queue);
-  } catch {
+  } catch (error) {
+    logIgnored("compiling a policy's pattern", error);
     return true;
   }
 }
 
-/** Uses AMQP where that can, since it is exact and needs no plugin, and the management plugin's HTTP API for the rest. */
-export function managementOf(peer: Peer, settings: Settings, http: ManagementHttp): Partial<Management> {
-  const { topology } = peer.consuming;
-  const { routes } = peer;
+/**
+ * Uses AMQP where possible, because it is exact and needs no plugin, and the management plugin's HTTP API otherwise.
+ */
+export function managementOf(
+  context: ConnectionContext,
+  settings: Settings,
+  http: ManagementHttp,
+): Partial<Management> {
+  const { topology } = context.consuming;
+  const { routes } = context;
   const path = (kind: string, ...names: readonly string[]) =>
     `/api/${kind}/${[settings.vhost, ...names].map(segment).join('/')}`;
   const get = async <T>(at: string) => (await http('GET', at)) as T;
@@ -77,7 +85,7 @@ export function managementOf(peer: Peer, settings: Settings, http: ManagementHtt
     get<QueueJson>(path('queues', name)).catch((error: unknown) =>
       hasCode(error, 'NOT_FOUND') ? notFound(`queue ${quote(name)}`) : Promise.reject(error),
     );
-  // A name that amqplib cannot encode would leave the channel waiting for a reply for ever.
+  // The name is validated first, because one that amqplib cannot encode leaves the channel waiting for a reply.
   const onQueue = async <T>(verb: string, name: string, work: (channel: Channel) => Promise<T>) => {
     routes.of({ kind: 'queue', name });
     return topology.run(`Could not ${verb} the queue ${quote(name)}`, work);
@@ -123,7 +131,7 @@ export function managementOf(peer: Peer, settings: Settings, http: ManagementHtt
   return {
     listQueues: async () =>
       (await get<QueueJson[]>(path('queues')))
-        .filter(({ name, exclusive }) => !exclusive && !OWN_QUEUES.test(name))
+        .filter(({ name, exclusive }) => !exclusive && !INTERNAL_QUEUES.test(name))
         .map(infoOf),
     describeQueue: async (name) => infoOf(await queueJson(name)),
     createQueue,
@@ -148,9 +156,9 @@ export function managementOf(peer: Peer, settings: Settings, http: ManagementHtt
     },
     async deleteTopic(name) {
       const route = routes.of({ kind: 'topic', name });
-      // A queue of the user's own that is bound to it stays.
+      // Only jmskit's subscription queues are deleted. An application's queue that is bound to the topic stays.
       for (const queue of await subscriptionsTo(name, true))
-        if (OWN_QUEUES.test(queue)) await deleteSubscription(queue);
+        if (INTERNAL_QUEUES.test(queue)) await deleteSubscription(queue);
       if (!routes.isTopic(route) && route.routingKey === '') await http('DELETE', path('exchanges', route.exchange));
       topology.forget(route);
     },
@@ -166,17 +174,17 @@ export function managementOf(peer: Peer, settings: Settings, http: ManagementHtt
     purge: async (name) => (await onQueue('purge', name, (channel) => channel.purgeQueue(name))).messageCount,
 
     async setDeadLetterAddress(name, target) {
-      const policy = ownName('dead-letters', name);
-      const rival = (await get<PolicyJson[]>(path('policies'))).find(
+      const policy = internalName('dead-letters', name);
+      const otherPolicy = (await get<PolicyJson[]>(path('policies'))).find(
         (each) => each.name !== policy && mayApply(each, name),
       );
       const isFixed = 'x-dead-letter-exchange' in (await queueJson(name)).arguments;
-      // Only one policy applies to a queue, and its own arguments come before that.
-      if (rival !== undefined || isFixed) {
-        const holder = rival ? `the policy ${quote(rival.name)}` : 'its arguments';
+      // Only one policy applies to a queue, and the queue's own arguments override it.
+      if (otherPolicy !== undefined || isFixed) {
+        const governedBy = otherPolicy ? `the policy ${quote(otherPolicy.name)}` : 'its arguments';
         throw new JmsError(
           'ILLEGAL_STATE',
-          `The queue ${quote(name)} is governed by ${holder}. Set the dead-letter exchange there.`,
+          `The queue ${quote(name)} is governed by ${governedBy}. Set the dead-letter exchange there.`,
         );
       }
       await createQueue(target);
@@ -192,9 +200,9 @@ export function managementOf(peer: Peer, settings: Settings, http: ManagementHtt
       const queues = await get<QueueJson[]>(path('queues'));
       return queues
         .filter((queue) => ids.has(queue.name))
-        .map(({ name: id, exclusive, auto_delete: ends, messages = 0, consumers = 0 }) => ({
+        .map(({ name: id, exclusive, auto_delete: autoDelete, messages = 0, consumers = 0 }) => ({
           id,
-          durable: !exclusive && !ends,
+          durable: !exclusive && !autoDelete,
           messages,
           consumers,
         }));
@@ -209,7 +217,7 @@ export function managementOf(peer: Peer, settings: Settings, http: ManagementHtt
         ({ name, user, peer_host: host, peer_port: port }) =>
           defined({ id: name, address: host && `${host}:${port ?? 0}`, user }),
       ),
-    closeConnection: async (id) => http('DELETE', `/api/connections/${segment(id)}`).then(ignore),
+    closeConnection: async (id) => http('DELETE', `/api/connections/${segment(id)}`).then(noop),
 
     async notifications() {
       await topology

@@ -8,7 +8,7 @@ export interface BindingOptions {
   readonly exchange: string;
   /** Default: the empty key. */
   readonly routingKey?: string;
-  /** Such as the headers to match. Default: none. */
+  /** The binding's arguments, such as the headers to match. Default: none. */
   readonly arguments?: Arguments;
 }
 
@@ -16,17 +16,17 @@ export interface BindingOptions {
 export interface QueueOptions {
   /** Default: the transport's `queueType`. */
   readonly type?: QueueType;
-  /** Such as `x-max-length`. */
+  /** The queue's arguments, such as `x-max-length`. */
   readonly arguments?: Arguments;
-  /** Default: none, so it gets only what is sent to its name. */
+  /** Default: none, so the queue gets only the messages that are sent to its name. */
   readonly bindings?: readonly BindingOptions[];
 }
 
 /** An exchange to declare. */
 export interface ExchangeOptions {
-  /** Such as `direct`, `topic`, `fanout` or `headers`. */
+  /** The exchange's type, such as `direct`, `topic`, `fanout` or `headers`. */
   readonly type: string;
-  /** Such as `alternate-exchange`. Default: none. */
+  /** The exchange's arguments, such as `alternate-exchange`. Default: none. */
   readonly arguments?: Arguments;
 }
 
@@ -40,7 +40,7 @@ export interface RabbitmqOptions {
   readonly secure?: boolean;
   /** Default `/`. */
   readonly vhost?: string;
-  /** Milliseconds between signs of life, rounded up to seconds. 0 for none. Default 15,000. */
+  /** Milliseconds between heartbeats, rounded up to seconds. 0 for none. Default 15,000. */
   readonly heartbeat?: number;
   /** Whether a queue that does not exist is declared on first use. Default true. */
   readonly autoCreate?: boolean;

@@ -1,5 +1,5 @@
-// The frames of a small message with only text in its headers, in one pooled buffer. amqplib takes five buffers for
-// them, three of which are new zeroed memory.
+// Encodes the frames of a small message with only text headers into one pooled buffer. amqplib uses five buffers for
+// the same frames, three of which are newly allocated and zeroed.
 import type { MessageProperties } from 'amqplib';
 
 /** The properties of a message as they are on the wire. */
@@ -34,17 +34,18 @@ const MAX_HEADER_CHARACTERS = 512;
 
 const scratch = Buffer.allocUnsafeSlow(3 * 4_096);
 
-/** Undefined for any other message. Its short strings have to be known to fit 255 bytes. */
+/** Returns undefined for a message that does not qualify. The caller has checked that short strings fit 255 bytes. */
 export function publishFrames(channel: number, message: Publish): Buffer | undefined {
   const { content, properties } = message;
-  if (content.length === 0 || content.length > MAX_CONTENT || !hasFewTexts(properties.headers)) return undefined;
+  if (content.length === 0 || content.length > MAX_CONTENT || !hasSmallTextHeaders(properties.headers))
+    return undefined;
 
   let at = scratch.writeUInt16BE(BASIC, 7);
   at = scratch.writeUInt16BE(PUBLISH, at);
   at = scratch.writeUInt16BE(0, at);
   at = writeShortString(message.routingKey, writeShortString(message.exchange, at));
-  scratch[at++] = Number(message.mandatory);
-  const header = endFrame(METHOD_FRAME, channel, 0, at);
+  scratch[at] = Number(message.mandatory);
+  const header = endFrame(METHOD_FRAME, channel, 0, at + 1);
 
   at = scratch.writeUInt16BE(BASIC, header + 7);
   at = writeLong(content.length, scratch.writeUInt16BE(0, at));
@@ -56,7 +57,7 @@ export function publishFrames(channel: number, message: Publish): Buffer | undef
   return frames;
 }
 
-function hasFewTexts(headers: Readonly<Record<string, unknown>> | undefined): boolean {
+function hasSmallTextHeaders(headers: Readonly<Record<string, unknown>> | undefined): boolean {
   let characters = 0;
   for (const name in headers) {
     const value = headers[name];
@@ -65,7 +66,7 @@ function hasFewTexts(headers: Readonly<Record<string, unknown>> | undefined): bo
   return characters <= MAX_HEADER_CHARACTERS;
 }
 
-/** Puts a frame's head before its payload and the end mark after it. Each of these returns the next offset. */
+/** Writes a frame's header and end marker around its payload. Like each writer below, it returns the next offset. */
 function endFrame(type: number, channel: number, start: number, end: number): number {
   scratch[start] = type;
   scratch.writeUInt32BE(end - start - 7, scratch.writeUInt16BE(channel, start + 1));
@@ -73,7 +74,7 @@ function endFrame(type: number, channel: number, start: number, end: number): nu
   return end + 1;
 }
 
-/** A flag for each field that is there, from the highest bit down, and then those fields. */
+/** Writes one flag for each field that is present, from the highest bit down, and then those fields. */
 function writeProperties(fields: BasicProperties, start: number): number {
   let at = start + 2;
   let flags = 0;

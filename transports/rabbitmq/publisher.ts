@@ -2,12 +2,12 @@ import type { Channel, ConfirmChannel, Message as RabbitMessage } from 'amqplib'
 import { JmsError, SendError, hasCode, invalidArgument, quote, reasonOf } from '../../src/transport/toolkit.js';
 import { publish } from './amqplib-internals.js';
 import type { RabbitChannel } from './channel.js';
-import type { Publication } from './codec.js';
-import type { Link } from './link.js';
+import type { EncodedMessage } from './codec.js';
+import type { AmqpSocket } from './amqp-socket.js';
 import type { Route } from './routes.js';
 
-/** A message on its way. With `mandatory`, the broker returns it if no queue takes it. */
-export interface Outgoing extends Publication, Route {
+/** A message to publish. With `mandatory`, the broker returns it if no queue takes it. */
+export interface Outgoing extends EncodedMessage, Route {
   readonly mandatory: boolean;
 }
 
@@ -30,46 +30,48 @@ export const unroutable = ({ routingKey }: Route): JmsError =>
 
 /** Publishes with confirms. A refusal closes the channel, and the next send opens another. */
 export class Publisher {
-  readonly #link: Link;
-  #opening: Promise<Confirming> | undefined;
-  #confirming: Confirming | undefined;
-  /** No send may overtake one that waits for the channel. */
+  readonly #socket: AmqpSocket;
+  #opening: Promise<ConfirmTracker> | undefined;
+  #tracker: ConfirmTracker | undefined;
+  /** How many sends wait for the channel to open. Later sends queue behind them, which keeps the order. */
   #waiting = 0;
 
-  constructor(link: Link) {
-    this.#link = link;
+  constructor(socket: AmqpSocket) {
+    this.#socket = socket;
   }
 
   publish(outgoing: Outgoing): Promise<void> {
-    const confirming = this.#waiting === 0 ? this.#confirming : undefined;
-    return confirming?.channel.isOpen ? confirming.publish(outgoing) : this.#publishWhenOpen(outgoing);
+    const tracker = this.#waiting === 0 ? this.#tracker : undefined;
+    return tracker?.channel.isOpen ? tracker.publish(outgoing) : this.#publishWhenOpen(outgoing);
   }
 
   async #publishWhenOpen(outgoing: Outgoing): Promise<void> {
-    const opening = (this.#opening ??= this.#link.openConfirmChannel().then((channel) => new Confirming(channel)));
+    this.#opening ??= this.#socket.openConfirmChannel().then((channel) => new ConfirmTracker(channel));
+    const opening = this.#opening;
     this.#waiting++;
     try {
-      this.#confirming = await opening;
+      this.#tracker = await opening;
     } catch (error) {
       this.#opening = undefined;
       throw new SendError('failed', error as JmsError);
     } finally {
       this.#waiting--;
     }
-    if (this.#confirming.channel.isOpen) return this.#confirming.publish(outgoing);
+    if (this.#tracker.channel.isOpen) return this.#tracker.publish(outgoing);
     if (this.#opening === opening) this.#opening = undefined;
     return this.#publishWhenOpen(outgoing);
   }
 }
 
-class Confirming {
+/** Matches the broker's confirms and returns to the messages that were published on one channel. */
+class ConfirmTracker {
   readonly channel: RabbitChannel<ConfirmChannel>;
-  /** In the order of publishing. */
+  /** The messages that await their confirm, in the order of publishing. */
   readonly #unconfirmed = new Set<Unconfirmed>();
 
   constructor(channel: RabbitChannel<ConfirmChannel>) {
     this.channel = channel;
-    // A return comes before its confirm, and says only what the message was.
+    // A `basic.return` arrives before the confirm and has no delivery tag, so it is matched by route and message id.
     channel.raw.on('return', ({ fields, properties }: RabbitMessage) => {
       for (const entry of this.#unconfirmed) {
         const { exchange, routingKey, properties: sent } = entry.outgoing;
@@ -91,22 +93,24 @@ class Confirming {
         }
         this.#unconfirmed.delete(entry);
         if (entry.wasReturned) reject(new SendError('failed', unroutable(outgoing)));
-        else if (error) reject(rejection());
+        else if (error) reject(nackError());
         else resolve();
       });
       this.#unconfirmed.add(entry);
     });
   }
 
-  /** A refusal does not say which message it is about, unless there was only one. */
+  /** The broker does not say which message closed the channel, so the outcome is certain only if there was one. */
   #interrupted(reason: JmsError): SendError {
     const isRefusal = !hasCode(reason, 'CONNECTION_LOST') && !hasCode(reason, 'CLOSED');
     return new SendError(isRefusal && this.#unconfirmed.size === 1 ? 'failed' : 'unknown', reason);
   }
 }
 
-/** A full queue has not taken the message, but one that went down may have, and the broker does not say which. */
-const rejection = () =>
+/**
+ * The outcome of a `basic.nack` is unknown: a full queue has not taken the message, but one that went down may have.
+ */
+const nackError = () =>
   new SendError(
     'unknown',
     new JmsError('LIMIT_EXCEEDED', 'A queue refused the message: it is full or unavailable. Try again later.'),

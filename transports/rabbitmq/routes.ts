@@ -1,8 +1,8 @@
 import { createHash, randomUUID } from 'node:crypto';
-import { describeDestination, invalidArgument, type Destination } from '../../src/transport/toolkit.js';
+import { describeDestination, invalidArgument, logIgnored, type Destination } from '../../src/transport/toolkit.js';
 import { shortString } from './settings.js';
 
-/** Where a message is published. The exchange with no name routes to the queue that the key names. */
+/** Where a message is published. The default exchange, whose name is empty, routes to the queue that the key names. */
 export interface Route {
   readonly exchange: string;
   readonly routingKey: string;
@@ -14,19 +14,19 @@ const WILDCARD = /(?<=^|\.)[*#](?=\.|$)/;
 
 export const temporaryName = (): string => `jmskit.temp.${randomUUID()}`;
 
-/** A requester's channel stands in for the queue, which can be neither declared nor asked for. */
+/** Direct reply-to delivers to the requester's channel. It has no queue that could be declared or checked. */
 export const isDirectReplyTo = ({ exchange, routingKey }: Route): boolean =>
   exchange === '' && routingKey.startsWith(DIRECT_REPLY_TO);
 
-/** One of our own names, of any parts. Past RabbitMQ's limit it ends in a digest. */
-export function ownName(purpose: string, ...parts: readonly string[]): string {
+/** The name of a queue or exchange of jmskit's own. A digest replaces the parts if they exceed RabbitMQ's limit. */
+export function internalName(purpose: string, ...parts: readonly string[]): string {
   const name = ['jmskit', purpose, parts.map(escape).join('/')].join('.');
   return shortString.test(name) ? name : `jmskit.${purpose}.${createHash('sha256').update(name).digest('hex')}`;
 }
 
 const escape = (part: string) => part.replaceAll(/[%/]|^\s|\s$/g, encodeURIComponent);
 
-/** The form of RabbitMQ's own AMQP 1.0 addresses. */
+/** Names an exchange and routing key as RabbitMQ's own AMQP 1.0 addresses do. */
 export const exchangeTopicName = ({ exchange, routingKey }: Route): string =>
   `/exchanges/${escape(exchange)}${routingKey && `/${escape(routingKey)}`}`;
 
@@ -63,7 +63,7 @@ export class Routes {
     return Object.freeze(TEMPORARY.test(name) ? { kind, name, temporary: true } : { kind, name });
   }
 
-  /** In the form that Spring AMQP reads: a queue's name, or `exchange/routingKey`. */
+  /** Writes a reply address in the form that Spring AMQP reads: a queue's name, or `exchange/routingKey`. */
   toReplyAddress(destination: Destination): string {
     const route = this.of(destination);
     const isBare = route.exchange === '' && (isDirectReplyTo(route) || !route.routingKey.includes('/'));
@@ -81,17 +81,18 @@ export class Routes {
     if (exchange === undefined) return { exchange: this.#topicExchange, routingKey: name };
     try {
       return { exchange: decodeURIComponent(exchange), routingKey: decodeURIComponent(routingKey) };
-    } catch {
+    } catch (error) {
+      logIgnored('decoding the name of a topic', error);
       return undefined;
     }
   }
 }
 
-/** As a topic exchange matches: `*` is one word, and `#` any number. */
+/** Matches a routing key as a topic exchange does: `*` stands for one word, and `#` for any number of words. */
 export function matchesPattern(pattern: string, routingKey: string): boolean {
   if (pattern === routingKey) return true;
   const words = routingKey === '' ? [] : routingKey.split('.');
-  // Whether the pattern so far can end after each number of words.
+  // `reached[n]` says whether the pattern so far matches the first n words.
   let reached = [true, ...words.map(() => false)];
   for (const part of pattern.split('.')) {
     const before = reached;

@@ -2,8 +2,9 @@ import {
   JmsError,
   SendError,
   beforeSending,
-  ignore,
+  ignoreError,
   isDelayed,
+  logIgnored,
   type Deadline,
   type Delivery,
   type Destination,
@@ -13,58 +14,59 @@ import {
   type TransportSubscription,
 } from '../../src/transport/toolkit.js';
 import { encodeMessage } from './codec.js';
-import { detourFor } from './delays.js';
-import type { Peer } from './peer.js';
+import { delayRouteFor } from './delays.js';
+import type { ConnectionContext } from './connection-context.js';
 import type { Outgoing, Publisher } from './publisher.js';
-import { readerFor } from './reader.js';
+import { decoderFor } from './delivery-decoder.js';
 import { isDirectReplyTo, type Route } from './routes.js';
-import { openSource } from './source.js';
+import { openSourceQueue } from './source-queue.js';
 import { RabbitSubscription, type RabbitDelivery } from './subscription.js';
-import { Targets } from './targets.js';
-import type { TransactedChannel } from './transaction.js';
+import { TransactionDestinations } from './transaction-destinations.js';
+import type { TransactedChannel } from './transacted-channel.js';
 
 export class RabbitSession implements TransportSession {
-  readonly #peer: Peer;
+  readonly #context: ConnectionContext;
   readonly #publisher: Publisher;
   readonly #transaction: TransactedChannel | undefined;
   /** The queues that this transaction has checked. The broker would report a missing one only after the commit. */
   readonly #checked = new Set<string>();
-  readonly #targets: Targets;
+  readonly #destinations: TransactionDestinations;
   readonly #subscriptions = new Set<RabbitSubscription>();
-  /** No send may overtake one that waits for its route. */
+  /** How many sends wait for their route to be checked. Later sends queue behind them, which keeps the order. */
   #preparing = 0;
   #hasSubscribed = false;
 
-  constructor(peer: Peer, publisher: Publisher, transaction: TransactedChannel | undefined) {
-    this.#peer = peer;
+  constructor(context: ConnectionContext, publisher: Publisher, transaction: TransactedChannel | undefined) {
+    this.#context = context;
     this.#publisher = publisher;
     this.#transaction = transaction;
-    this.#targets = new Targets(peer.consuming.topology);
+    this.#destinations = new TransactionDestinations(context.consuming.topology);
   }
 
   async send(destination: Destination, message: OutgoingMessage, deadline: Deadline): Promise<void> {
-    const { routes, consuming, origin } = this.#peer;
+    const { routes, consuming, origin } = this.#context;
     const route = routes.forSending(destination);
     const delay = isDelayed(message) ? (message.deliveryTime ?? 0) - Date.now() : undefined;
-    const detour = delay === undefined ? undefined : detourFor(route, delay, consuming.topology);
+    const delayRoute = delay === undefined ? undefined : delayRouteFor(route, delay, consuming.topology);
     const { content, properties } = encodeMessage(
       message,
       routes,
       destination.kind === 'topic' ? origin : undefined,
-      detour?.headers,
+      delayRoute?.headers,
     );
     const outgoing: Outgoing = {
-      exchange: detour?.exchange ?? route.exchange,
+      exchange: delayRoute?.exchange ?? route.exchange,
       routingKey: route.routingKey,
       mandatory: destination.kind === 'queue' && !isDirectReplyTo(route),
       content,
       properties,
     };
     if (this.#isNewToTransaction(route)) consuming.topology.forget(route);
-    if (this.#transaction) this.#targets.add(outgoing, destination.temporary === true);
-    // Asking for another connection's temporary queue is an error in the broker's log, and a return tells as much.
+    if (this.#transaction) this.#destinations.add(outgoing, destination.temporary === true);
+    // A temporary queue is not checked where a `basic.return` would report its absence, because checking another
+    // connection's exclusive queue writes an error to the broker's log.
     const needsCheck =
-      !(destination.temporary && outgoing.mandatory) || detour !== undefined || this.#transaction !== undefined;
+      !(destination.temporary && outgoing.mandatory) || delayRoute !== undefined || this.#transaction !== undefined;
     for (let isFirstTry = true; ; isFirstTry = false) {
       try {
         if (needsCheck && (this.#preparing > 0 || !consuming.topology.isPrepared(route))) {
@@ -75,11 +77,11 @@ export class RabbitSession implements TransportSession {
             this.#preparing--;
           }
         }
-        if (detour !== undefined) await beforeSending(deadline, detour.prepare());
-        await this.#peer.sendWindow.send(deadline, () => (this.#transaction ?? this.#publisher).publish(outgoing));
+        if (delayRoute !== undefined) await beforeSending(deadline, delayRoute.prepare());
+        await this.#context.sendWindow.send(deadline, () => (this.#transaction ?? this.#publisher).publish(outgoing));
         return;
       } catch (error) {
-        // What we knew of was deleted meanwhile.
+        // The destination was deleted after it was cached, so it is looked up again.
         if (!(error instanceof SendError && error.code === 'NOT_FOUND')) throw error;
         consuming.topology.forget(route);
         if (!isFirstTry || !needsCheck || error.outcome === 'unknown') throw error;
@@ -88,30 +90,33 @@ export class RabbitSession implements TransportSession {
   }
 
   async subscribe(options: SubscribeOptions): Promise<TransportSubscription> {
-    const peer = this.#peer;
+    const context = this.#context;
     // A temporary queue can be read only by the connection that declared it.
     const isTemporaryQueue = options.destination.kind === 'queue' && options.destination.temporary;
     const transaction = isTemporaryQueue ? undefined : this.#transaction;
-    const { link, topology } = transaction ? peer.publishing : peer.consuming;
-    const source = await openSource(peer, topology, options);
+    const { socket, topology } = transaction ? context.publishing : context.consuming;
+    const source = await openSourceQueue(context, topology, options);
     const channel =
       transaction?.channel ??
-      (await link.openChannel().catch(async (error: unknown) => {
+      (await socket.openChannel().catch(async (error: unknown) => {
         await source.release();
         throw error;
       }));
-    const release = () => (this.#subscriptions.delete(subscription), source.release());
-    const parts = { channel, transaction, source: { ...source, release }, read: readerFor(peer, options) };
+    const release = () => {
+      this.#subscriptions.delete(subscription);
+      return source.release();
+    };
+    const parts = { channel, transaction, source: { ...source, release }, decode: decoderFor(context, options) };
     const subscription: RabbitSubscription = new RabbitSubscription(parts, options);
     this.#subscriptions.add(subscription);
     this.#hasSubscribed = true;
     try {
       await subscription.start();
     } catch (error) {
-      await subscription.close().catch(ignore);
+      await subscription.close().catch(ignoreError('closing a subscription that failed to start'));
       throw error;
     }
-    if (transaction === undefined) void channel.ended.then((reason) => subscription.lose(reason));
+    if (transaction === undefined) void channel.ended.then((reason) => subscription.fail(reason));
     return subscription;
   }
 
@@ -122,24 +127,30 @@ export class RabbitSession implements TransportSession {
   async commit(received: readonly Delivery[]): Promise<void> {
     const deliveries = received as readonly RabbitDelivery[];
     const enlisted = deliveries.filter(({ channel }) => channel === this.#transaction?.channel);
-    const sendsFirst = enlisted.length > 0 && !(await this.#targets.areAllClassic());
+    const sendsFirst = enlisted.length > 0 && !(await this.#destinations.areAllClassic());
     this.#forgetSends();
     if (!deliveries.every((delivery) => delivery.isLive())) {
       await this.#transaction?.rollback();
-      await Promise.all(deliveries.map((delivery) => delivery.giveBack()));
+      await Promise.all(deliveries.map((delivery) => delivery.requeue()));
       throw new JmsError(
         'TRANSACTION_ROLLED_BACK',
         'The transaction was rolled back, as one of its consumers was lost.',
       );
     }
-    for (const delivery of enlisted) delivery.take();
+    for (const delivery of enlisted) delivery.markSettled();
     await this.#transaction?.commit(
       enlisted.map(({ raw }) => raw),
       sendsFirst,
     );
-    // What a temporary queue holds does not outlast a failure, so it needs no place in the transaction.
-    const apart = deliveries.filter(({ channel }) => channel !== this.#transaction?.channel);
-    await Promise.allSettled(apart.map(async (delivery) => delivery.accept()));
+    // Messages on a temporary queue do not survive a failure, so they are acknowledged outside the transaction.
+    const outsideTransaction = deliveries.filter(({ channel }) => channel !== this.#transaction?.channel);
+    for (const delivery of outsideTransaction) {
+      try {
+        await delivery.accept();
+      } catch (error) {
+        logIgnored('acknowledging a message of a temporary queue', error);
+      }
+    }
   }
 
   async rollback(): Promise<void> {
@@ -149,18 +160,19 @@ export class RabbitSession implements TransportSession {
 
   async close(): Promise<void> {
     await this.#transaction?.channel.close();
-    await Promise.all(Array.from(this.#subscriptions, (subscription) => subscription.close().catch(ignore)));
+    const closing = Array.from(this.#subscriptions, (subscription) => subscription.close());
+    await Promise.all(closing.map((closed) => closed.catch(ignoreError('closing a subscription'))));
   }
 
   async #prepare(route: Route, isTemporary: boolean): Promise<void> {
-    await this.#peer.consuming.topology.prepare(route, isTemporary);
-    // Asked now, where a lost connection is still a sure rollback.
-    if (this.#transaction && this.#hasSubscribed) await this.#targets.areAllClassic();
+    await this.#context.consuming.topology.prepare(route, isTemporary);
+    // The queue types are looked up before the commit, while a lost connection still means a certain rollback.
+    if (this.#transaction && this.#hasSubscribed) await this.#destinations.areAllClassic();
   }
 
   #forgetSends(): void {
     this.#checked.clear();
-    this.#targets.clear();
+    this.#destinations.clear();
   }
 
   #isNewToTransaction({ exchange, routingKey }: Route): boolean {

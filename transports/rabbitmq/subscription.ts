@@ -1,8 +1,13 @@
 import type { Message as RabbitMessage } from 'amqplib';
 import {
   JmsError,
+  Mutex,
+  debug,
   describeDestination,
-  ignore,
+  ignoreError,
+  markHandled,
+  noop,
+  quote,
   sleep,
   toJmsError,
   type Delivery,
@@ -12,21 +17,24 @@ import {
 } from '../../src/transport/toolkit.js';
 import { Acknowledger } from './acknowledger.js';
 import type { RabbitChannel } from './channel.js';
-import type { Source } from './source.js';
-import type { TransactedChannel } from './transaction.js';
+import type { SourceQueue } from './source-queue.js';
+import type { TransactedChannel } from './transacted-channel.js';
 
 const MAX_PREFETCH = 65_535;
 
-/** How often, and how many milliseconds apart, a cancel asks whether deliveries are still on their way. */
-const LULL = { checks: 500, interval: 4 };
+/** How many times, and how many milliseconds apart, a cancel checks whether deliveries are still in transit. */
+const DRAIN_POLL = { checks: 500, interval: 4 };
 
-let consumers = 0;
+let tagCounter = 0;
 
-/** A quorum queue takes messages back in the order of their consumers' tags. */
-const nextTag = () => `jmskit-${String(++consumers).padStart(12, '0')}`;
+/** Tags sort in the order of creation, because a quorum queue requeues messages in the order of their consumer tags. */
+function nextTag(): string {
+  tagCounter++;
+  return `jmskit-${String(tagCounter).padStart(12, '0')}`;
+}
 
 /** A consumer on the broker. Its prefetch is fixed, and each acknowledgement lets it have another message. */
-interface Consumer {
+interface BrokerConsumer {
   readonly tag: string;
   readonly prefetch: number;
   unsettled: number;
@@ -36,59 +44,60 @@ interface Consumer {
 export interface RabbitDelivery extends Delivery {
   readonly raw: RabbitMessage;
   readonly channel: RabbitChannel;
-  /** Whether it can still be acknowledged. If not, the broker has it back. */
+  /** Whether the message can still be acknowledged. If not, the broker has requeued it. */
   isLive(): boolean;
-  /** Returns it to its queue, unless it is there already. */
-  giveBack(): Promise<void>;
-  /** Forgets the message, which the caller is about to acknowledge. */
-  take(): void;
+  /** Requeues the message, unless closing the subscription has done so. */
+  requeue(): Promise<void>;
+  /** Stops tracking the message, which the caller is about to acknowledge. */
+  markSettled(): void;
 }
 
 export interface SubscriptionParts {
   readonly channel: RabbitChannel;
-  /** Set where the channel is a transacted session's, and so not the subscription's own. */
+  /** Set when the channel belongs to a transacted session, and not to this subscription alone. */
   readonly transaction: TransactedChannel | undefined;
-  readonly source: Source;
-  /** Undefined for a message that is not for this subscription. */
-  readonly read: (raw: RabbitMessage) => ReceivedMessage | undefined;
+  readonly source: SourceQueue;
+  /** Returns undefined for a message that this subscription filters out. */
+  readonly decode: (raw: RabbitMessage) => ReceivedMessage | undefined;
 }
 
 /**
- * Keeps a consumer with room on the queue while one is wanted. One whose prefetch is used up is replaced, and its
- * messages stay with the channel. Without a window, a consumer lasts for one message, so that no other is marked.
+ * Keeps a broker consumer with free prefetch on the queue while messages are wanted. A consumer whose prefetch is used
+ * up is replaced, and its unacknowledged messages stay with the channel. With a window of 0, each consumer is cancelled
+ * after one message, so that no other message is prefetched and later flagged as redelivered.
  */
 export class RabbitSubscription implements TransportSubscription {
   readonly #parts: SubscriptionParts;
   readonly #options: SubscribeOptions;
   readonly #unsettled = new Set<RabbitMessage>();
-  readonly #arrived: RabbitDelivery[] = [];
+  readonly #awaitingCancel: RabbitDelivery[] = [];
   readonly #acknowledger: Acknowledger;
-  /** What `basic.get` brings is known here only after later deliveries may be. */
-  #hasFetched = false;
-  #consumer: Consumer | undefined;
+  /** A message from `basic.get` may be tracked after later deliveries, so `multiple` is unsafe once this is set. */
+  #hasUsedGet = false;
+  #consumer: BrokerConsumer | undefined;
   #window: number;
   #demand = 0;
-  #steps: Promise<void> = Promise.resolve();
+  readonly #mutex = new Mutex();
   #isOpen = true;
 
   constructor(parts: SubscriptionParts, options: SubscribeOptions) {
     this.#parts = parts;
     this.#options = options;
     this.#window = options.window;
-    this.#acknowledger = new Acknowledger(parts.channel, () => this.#oldestInHand());
+    this.#acknowledger = new Acknowledger(parts.channel, () => this.#oldestUnacknowledged());
   }
 
-  get #isStanding(): boolean {
+  get #isContinuous(): boolean {
     return this.#window > 0 || this.#parts.source.needsConsumer;
   }
 
   async start(): Promise<void> {
-    await this.#step(() => this.#adjust(), ignore);
+    await this.#runExclusive(() => this.#adjustConsumer(), noop);
   }
 
   demand(calls: number): void {
     this.#demand = calls;
-    if (this.#nextChange() !== undefined) this.#step(() => this.#adjust()).catch(ignore);
+    if (this.#nextChange() !== undefined) markHandled(this.#runExclusive(() => this.#adjustConsumer()));
   }
 
   resize(window: number): void {
@@ -97,13 +106,13 @@ export class RabbitSubscription implements TransportSubscription {
 
   drain(): Promise<void> {
     const { channel, source } = this.#parts;
-    return this.#step(async () => {
-      if (!this.#isStanding) await this.#stopAndDeliver(this.#consumer);
+    return this.#runExclusive(async () => {
+      if (!this.#isContinuous) await this.#stopAndDeliver(this.#consumer);
       while (this.#demand > 0 && this.#isOpen) {
-        this.#hasFetched = true;
+        this.#hasUsedGet = true;
         const raw = await channel.call('Could not receive', (raw) => raw.get(source.queue));
         if (raw === false) return;
-        this.#deliver(this.#read(raw, undefined));
+        this.#deliver(this.#track(raw, undefined));
       }
     });
   }
@@ -113,36 +122,37 @@ export class RabbitSubscription implements TransportSubscription {
     this.#isOpen = false;
     this.#acknowledger.flush();
     try {
-      await this.#steps;
-      // A quorum queue would learn of the closed channel only later.
-      await this.#cancel(this.#consumer).catch(ignore);
+      // A change to the consumer that is under way finishes first.
+      await this.#mutex.run(async () => undefined);
+      // The consumer is cancelled first, because a quorum queue learns of a closed channel only after a delay.
+      await this.#cancel(this.#consumer).catch(ignoreError('cancelling a consumer'));
       if (transaction === undefined) {
         await channel.close();
         return;
       }
       const unsettled = [...this.#unsettled];
       if (unsettled.length === 0) return;
-      await transaction.settleApart(() => unsettled.forEach((raw) => channel.raw.nack(raw, false, true)));
+      await transaction.settleSeparately(() => unsettled.forEach((raw) => channel.raw.nack(raw, false, true)));
     } finally {
       await source.release();
     }
   }
 
-  lose(error: JmsError): void {
+  fail(error: JmsError): void {
     if (!this.#isOpen) return;
-    this.close().catch(ignore);
+    this.close().catch(ignoreError('closing a lost subscription'));
     this.#options.onLost(error);
   }
 
   #nextChange(): 'consume' | 'cancel' | undefined {
     const consumer = this.#consumer;
-    if (!this.#isOpen || this.#arrived.length > 0) return undefined;
-    if (consumer === undefined) return this.#isStanding || this.#demand > 0 ? 'consume' : undefined;
+    if (!this.#isOpen || this.#awaitingCancel.length > 0) return undefined;
+    if (consumer === undefined) return this.#isContinuous || this.#demand > 0 ? 'consume' : undefined;
     if (this.#demand > 0) return consumer.unsettled >= consumer.prefetch ? 'consume' : undefined;
-    return this.#isStanding ? undefined : 'cancel';
+    return this.#isContinuous ? undefined : 'cancel';
   }
 
-  async #adjust(): Promise<void> {
+  async #adjustConsumer(): Promise<void> {
     const change = this.#nextChange();
     const previous = this.#consumer;
     if (change === 'consume') await this.#consume();
@@ -152,60 +162,63 @@ export class RabbitSubscription implements TransportSubscription {
   async #consume(): Promise<void> {
     const { channel, source } = this.#parts;
     const prefetch = Math.min(Math.max(this.#window, 1), MAX_PREFETCH);
-    const consumer = (this.#consumer = { tag: nextTag(), prefetch, unsettled: 0, hasSettled: false });
+    const consumer = { tag: nextTag(), prefetch, unsettled: 0, hasSettled: false };
+    this.#consumer = consumer;
+    debug?.(`RabbitMQ: starting the consumer ${consumer.tag} on ${quote(source.queue)}, with prefetch ${prefetch}`);
     const onMessage = (raw: RabbitMessage | null) => this.#onMessage(raw, consumer);
     await channel.call(`Could not consume from the ${describeDestination(this.#options.destination)}`, (raw) =>
       Promise.all([raw.prefetch(prefetch), raw.consume(source.queue, onMessage, { consumerTag: consumer.tag })]),
     );
   }
 
-  async #cancel(consumer: Consumer | undefined): Promise<void> {
+  async #cancel(consumer: BrokerConsumer | undefined): Promise<void> {
     if (consumer === undefined) return;
     if (this.#consumer === consumer) this.#consumer = undefined;
-    if (consumer.hasSettled && !this.#isStanding) await this.#awaitLull(consumer);
+    if (consumer.hasSettled && !this.#isContinuous) await this.#awaitInTransit(consumer);
     await this.#parts.channel.call('Could not stop consuming', (raw) => raw.cancel(consumer.tag));
   }
 
   /**
-   * A quorum queue answers an acknowledgement with the next message only after writing to disk, and puts one that
-   * meets a cancel at its end. None is on its way to a consumer that is full, or from a queue that is empty.
+   * Waits until no delivery is in transit to `consumer`. A quorum queue answers an acknowledgement with the next
+   * message only after writing to disk, and moves that message to its end if the consumer is cancelled meanwhile.
+   * Nothing is in transit to a consumer whose prefetch is full, or from a queue that is empty.
    */
-  async #awaitLull(consumer: Consumer): Promise<void> {
+  async #awaitInTransit(consumer: BrokerConsumer): Promise<void> {
     const { channel, source } = this.#parts;
-    for (let check = 0; check < LULL.checks && this.#isOpen && consumer.unsettled < consumer.prefetch; check++) {
+    for (let check = 0; check < DRAIN_POLL.checks && this.#isOpen && consumer.unsettled < consumer.prefetch; check++) {
       const counts = await channel.call('Could not stop consuming', (raw) => raw.checkQueue(source.queue));
-      // A queue that is too busy to answer counts nothing, not even this consumer.
+      // A queue that is too busy to answer reports zero for both counts, although this consumer exists.
       if (counts.messageCount === 0 && counts.consumerCount > 0) return;
-      await sleep(LULL.interval);
+      await sleep(DRAIN_POLL.interval);
     }
   }
 
-  #onMessage(raw: RabbitMessage | null, consumer: Consumer): void {
+  #onMessage(raw: RabbitMessage | null, consumer: BrokerConsumer): void {
     if (raw === null) {
       const problem = `The broker cancelled the consumer of the ${describeDestination(this.#options.destination)}.`;
-      return this.lose(
+      return this.fail(
         new JmsError(
           'NOT_FOUND',
           `${problem} Its queue was deleted, its node is down, or an acknowledgement took too long.`,
         ),
       );
     }
-    const delivery = this.#read(raw, consumer);
-    if (this.#isStanding || delivery === undefined) return this.#deliver(delivery);
-    this.#arrived.push(delivery);
-    this.#step(() => this.#stopAndDeliver(consumer)).catch(ignore);
+    const delivery = this.#track(raw, consumer);
+    if (this.#isContinuous || delivery === undefined) return this.#deliver(delivery);
+    this.#awaitingCancel.push(delivery);
+    markHandled(this.#runExclusive(() => this.#stopAndDeliver(consumer)));
   }
 
-  /** First the cancel, or an acknowledgement would bring the next message. */
-  async #stopAndDeliver(consumer: Consumer | undefined): Promise<void> {
+  /** Cancels the consumer before delivering, because an acknowledgement would otherwise bring the next message. */
+  async #stopAndDeliver(consumer: BrokerConsumer | undefined): Promise<void> {
     if (this.#consumer === consumer) await this.#cancel(consumer);
-    for (const delivery of this.#arrived.splice(0)) this.#deliver(delivery);
+    for (const delivery of this.#awaitingCancel.splice(0)) this.#deliver(delivery);
   }
 
-  #read(raw: RabbitMessage, consumer: Consumer | undefined): RabbitDelivery | undefined {
-    const { channel, transaction, read } = this.#parts;
-    const message = read(raw);
-    const take = () => {
+  #track(raw: RabbitMessage, consumer: BrokerConsumer | undefined): RabbitDelivery | undefined {
+    const { channel, transaction, decode } = this.#parts;
+    const message = decode(raw);
+    const markSettled = () => {
       if (!this.#unsettled.delete(raw) || consumer === undefined) return;
       consumer.unsettled--;
       consumer.hasSettled = true;
@@ -213,41 +226,50 @@ export class RabbitSubscription implements TransportSubscription {
     const accept = () => {
       if (!this.#isOpen) throw new JmsError('CLOSED', 'The message has gone back to the broker with its consumer.');
       channel.throwIfEnded('Could not acknowledge');
-      take();
-      // A transaction's channel has other subscriptions, and a commit that has to come after this.
+      markSettled();
+      // Acknowledgements are not batched in a transaction: its channel is shared, and the commit must follow them.
       if (transaction) channel.raw.ack(raw);
       else this.#acknowledger.add(raw);
       return undefined;
     };
-    const giveBack = async () => {
+    const requeue = async () => {
       if (!this.#isOpen) return;
       const nack = () => channel.raw.nack(raw, false, true);
-      take();
-      await (transaction?.settleApart(nack) ?? channel.call('Could not give a message back', nack));
+      markSettled();
+      await (transaction?.settleSeparately(nack) ?? channel.call('Could not give a message back', nack));
     };
     this.#unsettled.add(raw);
     if (consumer) consumer.unsettled++;
-    if (message !== undefined) return { message, raw, channel, isLive: () => this.#isOpen, giveBack, take, accept };
-    const drop = () => void channel.call('Could not acknowledge', accept).catch(ignore);
-    if (transaction) transaction.settleApart(drop).catch(ignore);
+    if (message !== undefined)
+      return { message, raw, channel, isLive: () => this.#isOpen, requeue, markSettled, accept };
+    const drop = () =>
+      void channel.call('Could not acknowledge', accept).catch(ignoreError('acknowledging a filtered message'));
+    if (transaction) transaction.settleSeparately(drop).catch(ignoreError('acknowledging a filtered message'));
     else drop();
     this.demand(this.#demand);
     return undefined;
   }
 
-  #oldestInHand(): number {
+  #oldestUnacknowledged(): number {
     const [oldest] = this.#unsettled;
-    return this.#hasFetched ? 0 : (oldest?.fields.deliveryTag ?? Infinity);
+    return this.#hasUsedGet ? 0 : (oldest?.fields.deliveryTag ?? Infinity);
   }
 
   #deliver(delivery: RabbitDelivery | undefined): void {
     if (delivery !== undefined && this.#isOpen) this.#options.onDelivery(delivery);
   }
 
-  /** Changes to the consumer happen one at a time. */
-  #step(work: () => Promise<void>, onFailure = (error: JmsError) => this.lose(error)): Promise<void> {
-    const result = this.#steps.then(work);
-    this.#steps = result.catch((error: unknown) => onFailure(toJmsError(error, 'BROKER_REFUSED', 'Consuming failed')));
-    return result;
+  /**
+   * Runs changes to the broker consumer one at a time. A failure ends the subscription, unless `onFailure` is given.
+   */
+  #runExclusive(work: () => Promise<void>, onFailure = (error: JmsError) => this.fail(error)): Promise<void> {
+    return this.#mutex.run(async () => {
+      try {
+        await work();
+      } catch (error) {
+        onFailure(toJmsError(error, 'BROKER_REFUSED', 'Consuming failed'));
+        throw error;
+      }
+    });
   }
 }

@@ -1,37 +1,46 @@
 import { setTimeout } from 'node:timers/promises';
 import type { Channel } from 'amqplib';
-import { LookupCache, Mutex, getOwn, hasCode, ignore, quote } from '../../src/transport/toolkit.js';
+import {
+  LookupCache,
+  Mutex,
+  getOwn,
+  hasCode,
+  ignoreError,
+  logIgnored,
+  noop,
+  quote,
+} from '../../src/transport/toolkit.js';
 import type { RabbitChannel } from './channel.js';
 import { replyCodeOf } from './errors.js';
-import type { Link } from './link.js';
-import type { Arguments, ExchangeOptions, QueueOptions } from './options.js';
-import { isDirectReplyTo, ownName, type Route } from './routes.js';
+import type { AmqpSocket } from './amqp-socket.js';
+import type { Arguments, ExchangeOptions, QueueOptions, QueueType } from './options.js';
+import { isDirectReplyTo, internalName, type Route } from './routes.js';
 import type { Settings } from './settings.js';
 
 const PRECONDITION_FAILED = 406;
 const LOCK_ATTEMPTS = 15;
 
-/** A queue that ends with its connection, and that no other may declare. */
+/** The options of a queue that is deleted with its connection, and that no other connection may declare. */
 export const EXCLUSIVE = { exclusive: true, durable: false, arguments: { 'x-queue-type': 'classic' } };
 
-/** Checks and declares queues and exchanges, on a channel that may be lost to a refusal. */
+/** Checks and declares queues and exchanges. It has a channel of its own, because each refusal closes the channel. */
 export class Topology {
-  readonly #link: Link;
+  readonly #socket: AmqpSocket;
   readonly #settings: Settings;
   readonly #known = new LookupCache<void>();
   readonly #classic = new LookupCache<boolean>();
-  readonly #calls = new Mutex();
+  readonly #mutex = new Mutex();
   #channel: RabbitChannel | undefined;
 
-  constructor(link: Link, settings: Settings) {
-    this.#link = link;
+  constructor(socket: AmqpSocket, settings: Settings) {
+    this.#socket = socket;
     this.#settings = settings;
   }
 
-  /** One at a time, so that a refusal fails no other. `what` begins its text. */
+  /** Runs operations one at a time, so that a refusal fails only its own. `what` begins the text of the error. */
   run<T>(what: string, work: (channel: Channel) => Promise<T>): Promise<T> {
-    return this.#calls.run(async () => {
-      if (!this.#channel?.isOpen) this.#channel = await this.#link.openChannel();
+    return this.#mutex.run(async () => {
+      if (!this.#channel?.isOpen) this.#channel = await this.#socket.openChannel();
       return this.#channel.call(what, work);
     });
   }
@@ -41,12 +50,12 @@ export class Topology {
     return this.#known.once(key, work);
   }
 
-  /** Does `work` once for all who ask while it is under way. */
-  whileAwaited(key: string, work: () => Promise<void>): Promise<void> {
+  /** Shares one run of `work` among concurrent callers, and does not cache the result. */
+  coalesce(key: string, work: () => Promise<void>): Promise<void> {
     return this.once(key, () => work().finally(() => this.#known.forget(key)));
   }
 
-  /** Declares what the options name. */
+  /** Declares the exchanges and queues that the options name. */
   async declareConfigured(): Promise<void> {
     for (const [name, options] of Object.entries(this.#settings.exchanges)) await this.#declareExchange(name, options);
     for (const name of Object.keys(this.#settings.queues)) await this.createQueue(name);
@@ -68,7 +77,7 @@ export class Topology {
     this.#known.forget(keyOf(route));
   }
 
-  /** Asks first, so that an existing queue is used as it is. */
+  /** Checks for the queue before declaring it, so that an existing queue is used whatever its arguments. */
   async requireQueue(name: string, isTemporary: boolean): Promise<void> {
     const configured = getOwn(this.#settings.queues, name);
     try {
@@ -76,42 +85,48 @@ export class Topology {
       const isQuorum = !isTemporary && (configured?.type ?? this.#settings.queueType) === 'quorum';
       if (isQuorum && found.messageCount + found.consumerCount === 0) await this.#awaitStart(name);
     } catch (error) {
-      // It is another connection's, or the user may not ask. Neither keeps us from sending, which shows the truth.
-      if (hasCode(error, 'IN_USE') || hasCode(error, 'NOT_AUTHORIZED')) return;
+      // The queue is exclusive to another connection, or the user may not check it. Neither prevents a send, and the
+      // send reports any real problem.
+      if (hasCode(error, 'IN_USE', 'NOT_AUTHORIZED')) {
+        logIgnored('checking a queue', error);
+        return;
+      }
       if (!hasCode(error, 'NOT_FOUND') || isTemporary || !(configured ?? this.#settings.autoCreate)) throw error;
       await this.createQueue(name);
     }
   }
 
-  /** AMQP does not tell a queue's type. So only one that matches our own declaration is known to be classic. */
+  /** AMQP does not report a queue's type, so a queue is known to be classic only if it matches jmskit's declaration. */
   isSurelyClassic(name: string): Promise<boolean> {
     return this.#classic.once(name, async () => {
       const configured = getOwn(this.#settings.queues, name);
-      const type = configured?.type ?? this.#settings.queueType;
+      const { type, args } = this.#declarationOf(configured);
       if (type !== 'classic' || !(configured ?? this.#settings.autoCreate)) return false;
-      const args = { ...this.argumentsFor(type), ...configured?.arguments };
-      return this.run('Comparing a queue', (channel) => channel.assertQueue(name, { arguments: args })).then(
-        () => args['x-queue-type'] === 'classic',
-        () => false,
-      );
+      try {
+        await this.run('Comparing a queue', (channel) => channel.assertQueue(name, { arguments: args }));
+        return args['x-queue-type'] === 'classic';
+      } catch (error) {
+        logIgnored("comparing a queue's arguments", error);
+        return false;
+      }
     });
   }
 
-  declareDurableQueue(name: string, { type = this.#settings.queueType, ...options }: QueueOptions): Promise<void> {
-    const args = { ...this.argumentsFor(type), ...options.arguments };
+  declareDurableQueue(name: string, options: QueueOptions): Promise<void> {
+    const { type, args } = this.#declarationOf(options);
     const what = `Could not declare the queue ${quote(name)}`;
     const declare = (channel: Channel) => channel.assertQueue(name, { arguments: args });
     return (type === 'quorum' ? this.#underLock(name, what, declare) : this.run(what, declare)).then(
-      ignore,
-      unlessItExists,
+      noop,
+      throwUnlessInequivalent,
     );
   }
 
-  /** The type is always named, since a virtual host can have another default. */
+  /** The type is always stated, because a virtual host can have another default. */
   argumentsFor(type: string): Arguments {
     if (type === 'classic') return { 'x-queue-type': type, ...(this.#settings.priorities && { 'x-max-priority': 9 }) };
-    // From 4.0 a message is dropped after 20 deliveries, even if it was only prefetched. To 3.x, -1 would mean none.
-    return { 'x-queue-type': type, ...(this.#link.majorVersion >= 4 && { 'x-delivery-limit': -1 }) };
+    // RabbitMQ 4 drops a message after 20 deliveries, prefetches included. RabbitMQ 3 would take -1 as "no deliveries".
+    return { 'x-queue-type': type, ...(this.#socket.majorVersion >= 4 && { 'x-delivery-limit': -1 }) };
   }
 
   async bind(queue: string, { exchange, routingKey }: Route, args?: Arguments): Promise<void> {
@@ -120,7 +135,7 @@ export class Topology {
     );
   }
 
-  /** As the options describe it, if they do. */
+  /** Declares a queue, with the arguments and bindings that the options give it, if any. */
   async createQueue(name: string): Promise<void> {
     const options = getOwn(this.#settings.queues, name) ?? {};
     await this.declareDurableQueue(name, options);
@@ -129,11 +144,20 @@ export class Topology {
     }
   }
 
+  /** The type and arguments with which jmskit declares a durable queue: the defaults, overridden by `options`. */
+  #declarationOf(options: QueueOptions = {}): { type: QueueType; args: Arguments } {
+    const type = options.type ?? this.#settings.queueType;
+    return { type, args: { ...this.argumentsFor(type), ...options.arguments } };
+  }
+
   async #requireExchange(name: string): Promise<void> {
     try {
       await this.run(`Could not find the exchange ${quote(name)}`, (channel) => channel.checkExchange(name));
     } catch (error) {
-      if (hasCode(error, 'NOT_AUTHORIZED')) return;
+      if (hasCode(error, 'NOT_AUTHORIZED')) {
+        logIgnored('checking an exchange', error);
+        return;
+      }
       const { autoCreate, topicExchange, exchanges } = this.#settings;
       const options = getOwn(exchanges, name) ?? (autoCreate && name === topicExchange ? { type: 'topic' } : undefined);
       if (!hasCode(error, 'NOT_FOUND') || options === undefined) throw error;
@@ -143,10 +167,10 @@ export class Topology {
 
   async #declareExchange(name: string, { type, arguments: args }: ExchangeOptions): Promise<void> {
     const declare = (channel: Channel) => channel.assertExchange(name, type, { arguments: args });
-    await this.run(`Could not declare the exchange ${quote(name)}`, declare).catch(unlessItExists);
+    await this.run(`Could not declare the exchange ${quote(name)}`, declare).catch(throwUnlessInequivalent);
   }
 
-  /** Waits for another client that may still be declaring it. */
+  /** Waits for another client that may still be declaring the quorum queue. */
   #awaitStart(name: string): Promise<void> {
     return this.once(`started ${name}`, () =>
       this.#underLock(name, 'Could not wait for a queue', async () => undefined),
@@ -154,11 +178,12 @@ export class Topology {
   }
 
   /**
-   * A quorum queue is visible before it has started. Until then the broker refuses its messages, and answers a
-   * consumer by ending the connection. So whoever declares one holds an exclusive queue that others wait for.
+   * A quorum queue is visible before it has started. Until then the broker refuses its messages, and closes the
+   * connection of a client that consumes from it. The client that declares one therefore holds an exclusive queue as a
+   * lock, which other clients wait for.
    */
   async #underLock(name: string, what: string, work: (channel: Channel) => Promise<unknown>): Promise<void> {
-    const lock = ownName('lock', 'declaring', name);
+    const lock = internalName('lock', 'declaring', name);
     const locked = async (channel: Channel) => {
       await channel.assertQueue(lock, EXCLUSIVE);
       state.isLocked = true;
@@ -171,21 +196,24 @@ export class Topology {
         return;
       } catch (error) {
         if (state.isLocked) throw error;
-        // A user who may not declare the lock goes without.
+        logIgnored('locking a quorum queue', error);
+        // A user who may not declare the lock queue proceeds without the lock.
         if (!hasCode(error, 'IN_USE')) break;
         await setTimeout(20 * attempt);
       } finally {
-        if (state.isLocked) await this.run(what, (channel) => channel.deleteQueue(lock)).catch(ignore);
+        if (state.isLocked)
+          await this.run(what, (channel) => channel.deleteQueue(lock)).catch(ignoreError('unlocking a quorum queue'));
       }
     }
     await this.run(what, work);
   }
 }
 
-/** What exists with other arguments is used as it is. */
-function unlessItExists(error: unknown): void {
+/** A queue or exchange that exists with other arguments is used as it is. */
+function throwUnlessInequivalent(error: unknown): void {
   const { cause, message } = error as Error;
   if (replyCodeOf(cause) !== PRECONDITION_FAILED || !message.includes('inequivalent arg')) throw error;
+  logIgnored('declaring a queue or exchange that exists', error);
 }
 
 const keyOf = ({ exchange, routingKey }: Route) => (exchange === '' ? `queue ${routingKey}` : `exchange ${exchange}`);

@@ -1,11 +1,11 @@
-// The server stores only headers that start with Content, in lower case, and shows no other property.
-// Messages wait in queues with these names and escapes, so they are a stored format.
+// The server stores only HTTP headers that start with Content, in lower case, and returns no other property. Messages
+// wait in queues with these header names and escapes, so they are a stored format.
 
 export const ENVELOPE_HEADER = 'content-jmskit-envelope';
 export const PROPERTY_PREFIX = 'content-property-';
 
-/** The carriers of the headers that selectors can name, and of the reply address. */
-export const CARRIERS = {
+/** The HTTP headers that carry the reply address and the JMS headers that selectors can name. */
+export const FIELD_HEADERS = {
   messageId: 'content-message-id',
   correlationId: 'content-correlation-id',
   type: 'content-jms-type',
@@ -21,8 +21,8 @@ const hex = (mark: string, text: string) => Buffer.from(text).toString('hex').re
 const fromHex = (escapes: string) => Buffer.from(escapes.replace(/-0|~/g, ''), 'hex').toString();
 
 /**
- * `orderId` becomes `order-id`. An underscore is `--`, and any other character is `-0` and two digits a byte.
- * Nothing but the hyphen will do: nginx drops a header with other punctuation in its name, without a word.
+ * `orderId` becomes `order-id`. An underscore becomes `--`, and any other character `-0` and two hex digits per byte.
+ * The hyphen is the only punctuation used, because nginx silently drops a header with any other in its name.
  */
 export const encodeName = (name: string): string =>
   name.replace(/[^a-z\d]/gu, (found) => {
@@ -36,7 +36,7 @@ export const decodeName = (encoded: string): string =>
     return found.startsWith('-0') ? fromHex(found) : found.slice(1).toUpperCase();
   });
 
-/** Printable ASCII stays as it is. The rest is `~` and two digits a byte, and `~` alone is the empty string. */
+/** Printable ASCII stays as it is. Any other byte becomes `~` and two hex digits, and `~` alone is the empty string. */
 export function encodeValue(text: string, keep = ''): string {
   return text.replace(/[^ -}]|^ | $/gu, (found) => (keep.includes(found) ? found : hex('~', found))) || '~';
 }

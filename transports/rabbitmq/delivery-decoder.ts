@@ -7,12 +7,18 @@ import {
 } from '../../src/transport/toolkit.js';
 import { decodeMessage } from './codec.js';
 import { exchangeSentTo } from './delays.js';
-import type { Peer } from './peer.js';
+import type { ConnectionContext } from './connection-context.js';
 import { matchesPattern } from './routes.js';
 
-/** Decodes a subscription's messages, and does the filtering that RabbitMQ cannot. Undefined is a message to drop. */
-export function readerFor(peer: Peer, options: SubscribeOptions): (raw: RabbitMessage) => ReceivedMessage | undefined {
-  const { routes } = peer;
+/**
+ * Makes a function that decodes a subscription's messages and applies the filters that RabbitMQ lacks. The function
+ * returns undefined for a message that is to be dropped.
+ */
+export function decoderFor(
+  context: ConnectionContext,
+  options: SubscribeOptions,
+): (raw: RabbitMessage) => ReceivedMessage | undefined {
+  const { routes } = context;
   const subscribed = addressOf(options.destination);
   const pattern = routes.of(options.destination);
   const matches = compileSelector(options.selector ?? '');
@@ -30,7 +36,7 @@ export function readerFor(peer: Peer, options: SubscribeOptions): (raw: RabbitMe
     const isStale = options.subscription?.durable === true && isPublished && routes.isTopic(route) && !isMatch(raw);
     const destination = isPublished ? routes.destinationAt(route) : subscribed;
     const { message, origin, hasExpired } = decodeMessage(raw, destination, routes);
-    const isLocal = options.noLocal && origin === peer.origin;
+    const isLocal = options.noLocal && origin === context.origin;
     return isStale || hasExpired || isLocal || !matches(message) ? undefined : message;
   };
 }

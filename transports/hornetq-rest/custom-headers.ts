@@ -4,8 +4,8 @@ import type { RestServerOptions } from './options.js';
 const isAllowed = (name: string, value: unknown) =>
   /^(?!content|link$)[\w.-]+$/i.test(name) && typeof value === 'string' && /^[ -~]*$/.test(value);
 
-/** What the option `headers` gives for one request, by name in lower case. */
-export async function ownHeaders(
+/** Evaluates the option `headers` for one request. The names in the result are in lower case. */
+export async function resolveCustomHeaders(
   option: RestServerOptions['headers'] = {},
   signal: AbortSignal,
 ): Promise<Record<string, string>> {

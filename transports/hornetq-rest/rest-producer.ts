@@ -4,7 +4,6 @@ import {
   SendWindow,
   beforeSending,
   destinationKey,
-  ignore,
   sleep,
   toJmsError,
   type Deadline,
@@ -12,30 +11,30 @@ import {
   type OutgoingMessage,
 } from '../../src/transport/toolkit.js';
 import { encodeMessage, type Post } from './codec.js';
-import { requireLink, type Resource } from './directory.js';
+import { requireLink, type Resource } from './destination-resources.js';
 import { refusal } from './errors.js';
 import { linkIn } from './links.js';
-import type { Peer } from './peer.js';
+import type { ConnectionContext } from './connection-context.js';
 
 /** The server has ten producers for a destination, and fails a post that finds none free. */
 const MAX_POSTS = 8;
 const ATTEMPTS = 4;
 
 interface IdentifiedPost extends Post {
-  /** Not the message's own id, which a dead letter or a replay repeats on purpose. */
+  /** The id for duplicate detection. It is not the message id, which a dead letter or a replay repeats on purpose. */
   readonly id: string;
 }
 
-/** Posts messages side by side, but those of one group one after the other. */
-export class Poster {
-  readonly #peer: Peer;
+/** Posts messages concurrently, except that the messages of one group are posted in order. */
+export class RestProducer {
+  readonly #context: ConnectionContext;
   readonly #sendWindow = new SendWindow(MAX_POSTS);
   readonly #lastOfGroup = new Map<string, Promise<void>>();
-  /** `create-next` links, each good for one message. */
+  /** Unused `create-next` links. Each is valid for one message. */
   readonly #spareLinks = new WeakMap<Resource, string[]>();
 
-  constructor(peer: Peer) {
-    this.#peer = peer;
+  constructor(context: ConnectionContext) {
+    this.#context = context;
   }
 
   async send(
@@ -44,14 +43,15 @@ export class Poster {
     deadline: Deadline,
     id: string = randomUUID(),
   ): Promise<void> {
-    const { dialect, directory, origin } = this.#peer;
-    directory.pathOf(destination);
+    const { dialect, resources, origin } = this.#context;
+    resources.pathOf(destination);
     const post = { ...encodeMessage(message, dialect, destination.kind === 'topic' ? origin : undefined), id };
     if (message.groupId === undefined) return this.#send(destination, post, deadline);
     const key = `${destinationKey(destination)}\n${message.groupId}`;
     const earlier = this.#lastOfGroup.get(key) ?? Promise.resolve();
     const sending = beforeSending(deadline, earlier).then(() => this.#send(destination, post, deadline));
-    const last = Promise.all([earlier, sending.catch(ignore)]).then(() => {
+    // A failed send is reported to its own caller, and does not stop the next send of the group.
+    const last = Promise.allSettled([earlier, sending]).then(() => {
       if (this.#lastOfGroup.get(key) === last) this.#lastOfGroup.delete(key);
     });
     this.#lastOfGroup.set(key, last);
@@ -59,16 +59,16 @@ export class Poster {
   }
 
   async #send(destination: Destination, post: IdentifiedPost, deadline: Deadline): Promise<void> {
-    const { directory } = this.#peer;
+    const { resources } = this.#context;
     for (let isFirstTry = true; ; isFirstTry = false) {
-      const resource = await beforeSending(deadline, directory.find(destination));
+      const resource = await beforeSending(deadline, resources.find(destination));
       try {
         await this.#sendWindow.send(deadline, () => this.#post(resource, post, deadline));
         return;
       } catch (error) {
-        // What we knew of was deleted meanwhile.
+        // The destination was deleted after it was cached, so it is looked up again.
         if (!(error instanceof SendError && error.code === 'NOT_FOUND')) throw error;
-        directory.forget(destination);
+        resources.forget(destination);
         if (!isFirstTry || error.outcome === 'unknown') throw error;
       }
     }
@@ -77,24 +77,26 @@ export class Poster {
   async #post(resource: Resource, { query, headers, body, id }: IdentifiedPost, deadline: Deadline): Promise<void> {
     const cancel = new AbortController();
     const state = { outcome: 'failed' as SendError['outcome'] };
-    const onDoubt = () => void (state.outcome = 'unknown');
+    const onDoubt = () => {
+      state.outcome = 'unknown';
+    };
     const stopWatching = deadline.watch((error) => cancel.abort(error));
     try {
       let path = this.#firstLink(resource, id);
       for (let attempt = 1; ; attempt++) {
-        // The server stores a repeat once if the link has an id.
+        // The server discards a duplicate post only if the link contains an id.
         const isUnrepeatable = path === linkIn(resource.reply, 'create');
         const request = { path: `${path}?${query}`, headers, body, isUnrepeatable, onDoubt, signal: cancel.signal };
-        const reply = await this.#peer.http.request({ method: 'POST', ...request });
+        const reply = await this.#context.http.request({ method: 'POST', ...request });
         if (reply.status === 201) {
           this.#keepLink(resource, linkIn(reply, 'create-next'));
           return;
         }
-        // Followed by hand, because the location lacks the query.
+        // The redirect is followed here, because its location lacks the query string.
         const location = reply.status === 307 ? linkIn(reply, 'location', resource.path) : undefined;
         if (reply.status >= 500) onDoubt();
-        const mayPass = location !== undefined || (reply.status === 500 && !isUnrepeatable);
-        if (!mayPass || attempt === ATTEMPTS) throw refusal(`Could not post to ${resource.description}`, reply);
+        const isTransient = location !== undefined || (reply.status === 500 && !isUnrepeatable);
+        if (!isTransient || attempt === ATTEMPTS) throw refusal(`Could not post to ${resource.description}`, reply);
         if (location === undefined) await sleep(50 * attempt, cancel.signal);
         path = location ?? path;
       }

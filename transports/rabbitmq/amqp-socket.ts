@@ -3,8 +3,10 @@ import {
   JmsError,
   closedError,
   connectFailure,
+  debug,
   describeEndpoint,
-  ignore,
+  ignoreError,
+  noop,
   otherProtocolIn,
   quote,
   reasonOf,
@@ -20,28 +22,29 @@ import { brokerError, replyTextOf } from './errors.js';
 import type { Settings } from './settings.js';
 
 /**
- * The users and virtual hosts that a broker has let in. amqplib drops the reason for which a virtual host is refused,
- * so this alone tells a wrong name or permission from a connection limit, which passes. Failover hosts share it.
+ * The pairs of user and virtual host that a broker has accepted in this process. amqplib discards the reason why a
+ * virtual host is refused, so only an earlier success tells a transient connection limit from a wrong name or a missing
+ * permission. The set is shared by all hosts, because failover hosts have the same users.
  */
-const admitted = new Set<string>();
+const knownLogins = new Set<string>();
 
 /** One TCP connection to the broker. */
-export class Link {
-  /** Why it has ended, once it has. */
+export class AmqpSocket {
+  /** Why the connection ended. It is undefined while the connection is open. */
   reason: JmsError | undefined;
-  onLost: LossHandler = ignore;
-  /** Told when a resource alarm stops the broker from reading this connection, and when that ends. */
-  onBlocked: (reason: string | undefined) => void = ignore;
+  onLost: LossHandler = noop;
+  /** Called with a reason when a resource alarm blocks this connection, and without one when the alarm ends. */
+  onBlocked: (reason: string | undefined) => void = noop;
   readonly #model: ChannelModel;
-  readonly #socket: AbortController;
+  readonly #socketAbort: AbortController;
 
-  static async open(settings: Settings, login: LoginOptions, role: string, deadline: Deadline): Promise<Link> {
-    const socket = new AbortController();
+  static async open(settings: Settings, login: LoginOptions, role: string, deadline: Deadline): Promise<AmqpSocket> {
+    const socketAbort = new AbortController();
     const { secure, host: hostname, port, heartbeat } = settings;
     const vhost = encodeURIComponent(settings.vhost);
     const url = { protocol: secure ? 'amqps' : 'amqp', hostname, port, vhost, heartbeat: Math.ceil(heartbeat / 1_000) };
     const clientProperties = { connection_name: `${login.clientId ?? 'jmskit'} (${role})` };
-    const options = { ...socketOptions(settings, login), noDelay: true, signal: socket.signal, clientProperties };
+    const options = { ...socketOptions(settings, login), noDelay: true, signal: socketAbort.signal, clientProperties };
     const plain = () => connect(url, { ...options, credentials: credentials.plain(...passwordLogin(login)) });
     // Without a user name, a client certificate is the login wherever the server accepts that.
     const connecting =
@@ -53,26 +56,29 @@ export class Link {
         : plain();
     const access = JSON.stringify([login.username, settings.vhost]);
     try {
-      const link = await deadline.race(connecting.then((model) => new Link(model, socket, describeEndpoint(settings))));
-      admitted.add(access);
-      return link;
+      const socket = await deadline.race(
+        connecting.then((model) => new AmqpSocket(model, socketAbort, describeEndpoint(settings))),
+      );
+      knownLogins.add(access);
+      debug?.(`RabbitMQ: opened the ${role} socket to ${describeEndpoint(settings)}`);
+      return socket;
     } catch (error) {
-      socket.abort();
-      throw error instanceof JmsError ? error : handshakeFailure(settings, error, admitted.has(access));
+      socketAbort.abort();
+      throw error instanceof JmsError ? error : handshakeFailure(settings, error, knownLogins.has(access));
     }
   }
 
-  private constructor(model: ChannelModel, socket: AbortController, where: string) {
+  private constructor(model: ChannelModel, socketAbort: AbortController, address: string) {
     this.#model = model;
-    this.#socket = socket;
+    this.#socketAbort = socketAbort;
     patchConnection(model);
-    const lose = (cause?: unknown) => {
+    const onEnded = (cause?: unknown) => {
       if (this.reason !== undefined) return;
-      this.reason = new JmsError('CONNECTION_LOST', `The connection to ${where} was lost (${replyTextOf(cause)}).`);
-      socket.abort();
+      this.reason = new JmsError('CONNECTION_LOST', `The connection to ${address} was lost (${replyTextOf(cause)}).`);
+      socketAbort.abort();
       this.onLost(this.reason);
     };
-    model.on('error', lose).on('close', lose);
+    model.on('error', onEnded).on('close', onEnded);
     model.on('blocked', (reason: string) => this.onBlocked(reason)).on('unblocked', () => this.onBlocked(undefined));
   }
 
@@ -81,26 +87,26 @@ export class Link {
   }
 
   openChannel(): Promise<RabbitChannel> {
-    return this.#watch(() => this.#model.createChannel());
+    return this.#wrapChannel(() => this.#model.createChannel());
   }
 
   openConfirmChannel(): Promise<RabbitChannel<ConfirmChannel>> {
-    return this.#watch(() => this.#model.createConfirmChannel());
+    return this.#wrapChannel(() => this.#model.createConfirmChannel());
   }
 
   async close(deadline: Deadline): Promise<void> {
     const wasOpen = this.reason === undefined;
     this.reason ??= closedError('connection');
-    if (wasOpen) await deadline.race(this.#model.close()).catch(ignore);
-    this.cut(this.reason);
+    if (wasOpen) await deadline.race(this.#model.close()).catch(ignoreError('closing a socket'));
+    this.destroy(this.reason);
   }
 
-  cut(reason: JmsError): void {
+  destroy(reason: JmsError): void {
     this.reason ??= reason;
-    this.#socket.abort();
+    this.#socketAbort.abort();
   }
 
-  async #watch<Kind extends Channel>(open: () => Promise<Kind>): Promise<RabbitChannel<Kind>> {
+  async #wrapChannel<Kind extends Channel>(open: () => Promise<Kind>): Promise<RabbitChannel<Kind>> {
     try {
       return new RabbitChannel(await open(), this);
     } catch (error) {
@@ -112,29 +118,32 @@ export class Link {
 export const passwordLogin = ({ username, password = '' }: LoginOptions): [string, string] =>
   username === undefined ? ['guest', 'guest'] : [username, password];
 
-function handshakeFailure(settings: Settings, error: unknown, wasAdmitted: boolean): JmsError {
-  const where = describeEndpoint(settings);
+function handshakeFailure(settings: Settings, error: unknown, hasLoggedInBefore: boolean): JmsError {
+  const address = describeEndpoint(settings);
   const text = reasonOf(error);
   const { code } = error as NodeJS.ErrnoException;
   if (typeof code === 'string' && code !== 'ECONNRESET') return connectFailure(settings, error as Error);
   if (text.includes('ACCESS-REFUSED')) {
     const advice = 'Check the user name and password.';
-    return new JmsError('AUTHENTICATION_FAILED', `The broker at ${where} refused the login. ${advice}`);
+    return new JmsError('AUTHENTICATION_FAILED', `The broker at ${address} refused the login. ${advice}`);
   }
   if (text.includes('Expected ConnectionOpenOk')) {
-    const problem = `The broker at ${where} refused the virtual host ${quote(settings.vhost)}.`;
+    const problem = `The broker at ${address} refused the virtual host ${quote(settings.vhost)}.`;
     const advice = 'Check that it exists and is up, that the user may use it, and that no connection limit is reached.';
-    return new JmsError(wasAdmitted ? 'CONNECTION_FAILED' : 'NOT_AUTHORIZED', `${problem} ${advice}`);
+    return new JmsError(hasLoggedInBefore ? 'CONNECTION_FAILED' : 'NOT_AUTHORIZED', `${problem} ${advice}`);
   }
-  const advice = otherProtocolIn(greetingBehind(text), '') ?? silenceAdvice(settings, 'AMQP 0-9-1', 'rabbitmq+ssl://');
-  return new JmsError('CONNECTION_FAILED', `Could not connect to ${where} (${replyTextOf(error)}). ${advice}`);
+  const advice =
+    otherProtocolIn(protocolHeaderIn(text), '') ?? silenceAdvice(settings, 'AMQP 0-9-1', 'rabbitmq+ssl://');
+  return new JmsError('CONNECTION_FAILED', `Could not connect to ${address} (${replyTextOf(error)}). ${advice}`);
 }
 
-/** amqplib takes the fourth to seventh byte of another protocol's greeting for the size of a frame. */
-function greetingBehind(error: string): string {
+/**
+ * Recognises another protocol's header. amqplib reads its fourth to seventh bytes as a frame size, and reports that.
+ */
+function protocolHeaderIn(error: string): string {
   const size = Number(/Frame size (\d+) /.exec(error)?.[1]);
-  // 'P', with or without SASL, and version 1.0.
+  // An AMQP 1.0 header has 'P', the protocol id (0, or 3 for SASL) and the version 1.0 in these bytes.
   if (size === 0x50_00_01_00 || size === 0x50_03_01_00) return 'AMQP';
-  // The end of a length, the type WireFormatInfo, and 'Ac'.
+  // An OpenWire greeting has the last byte of a length, the type WireFormatInfo and 'Ac' in these bytes.
   return size % 0x1_00_00_00 === 0x01_41_63 ? 'ActiveMQ' : '';
 }

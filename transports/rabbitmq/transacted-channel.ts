@@ -1,34 +1,36 @@
 import type { Message as RabbitMessage } from 'amqplib';
-import { JmsError, SendError, Mutex, ignore, rolledBack, toJmsError } from '../../src/transport/toolkit.js';
+import { JmsError, Mutex, SendError, ignoreError, rolledBack, toJmsError } from '../../src/transport/toolkit.js';
 import { tx } from './amqplib-internals.js';
 import type { RabbitChannel } from './channel.js';
 import { isPublishRefusal } from './errors.js';
 import { publishOn, unroutable, type Outgoing } from './publisher.js';
 
 /**
- * A channel in transaction mode. Even a message that is given back or filtered out takes a commit, so while the
- * application has a transaction open, those wait for its end.
+ * A channel in transaction mode. On such a channel even requeueing or dropping a message needs a commit, so those
+ * settlements are deferred while the application has uncommitted sends.
  */
 export class TransactedChannel {
   readonly channel: RabbitChannel;
   #hasPublished = false;
   #returned: JmsError | undefined;
-  #chores: (() => void)[] = [];
-  /** amqplib queues a commit behind other calls, where a publish would overtake it. */
-  readonly #turns = new Mutex();
+  #deferredSettlements: (() => void)[] = [];
+  /** Orders publishes and commits. amqplib queues a commit behind other calls, where a publish could overtake it. */
+  readonly #mutex = new Mutex();
 
-  static async on(channel: RabbitChannel): Promise<TransactedChannel> {
+  static async select(channel: RabbitChannel): Promise<TransactedChannel> {
     await channel.call('Could not start a transaction', (raw) => tx(raw, 'select'));
     return new TransactedChannel(channel);
   }
 
   private constructor(channel: RabbitChannel) {
     this.channel = channel;
-    channel.raw.on('return', ({ fields }: RabbitMessage) => (this.#returned = unroutable(fields)));
+    channel.raw.on('return', ({ fields }: RabbitMessage) => {
+      this.#returned = unroutable(fields);
+    });
   }
 
   publish(outgoing: Outgoing): Promise<void> {
-    return this.#turns.run(async () => {
+    return this.#mutex.run(async () => {
       try {
         await this.channel.call('The broker refused the message', (raw) => publishOn(raw, outgoing));
       } catch (error) {
@@ -40,28 +42,28 @@ export class TransactedChannel {
   }
 
   /** Settles messages outside the application's transaction, as soon as that is possible. */
-  settleApart(chore: () => void): Promise<void> {
-    this.#chores.push(chore);
-    return this.#turns.run(() => this.#doChores());
+  settleSeparately(settlement: () => void): Promise<void> {
+    this.#deferredSettlements.push(settlement);
+    return this.#mutex.run(() => this.#commitDeferred());
   }
 
   /**
-   * When a channel ends in mid-commit, a quorum queue can drop its sends while the acknowledgements take effect.
-   * With `sendsFirst` they have a commit of their own, so that a failure repeats the work instead of losing it.
+   * When a channel closes during a commit, a quorum queue can drop the sends while the acknowledgements take effect.
+   * With `sendsFirst` the sends are committed separately, so that a failure repeats the work instead of losing it.
    */
   commit(received: readonly RabbitMessage[], sendsFirst: boolean): Promise<void> {
-    return this.#turns.run(async () => {
+    return this.#mutex.run(async () => {
       if (sendsFirst) await this.#commit([]);
       await this.#commit(received);
-      await this.#doChores().catch(ignore);
+      await this.#commitDeferred().catch(ignoreError('committing deferred settlements'));
     });
   }
 
   rollback(): Promise<void> {
-    return this.#turns.run(async () => {
+    return this.#mutex.run(async () => {
       if (this.#hasPublished) await this.channel.call('The rollback failed', (raw) => tx(raw, 'rollback'));
       this.#hasPublished = false;
-      await this.#doChores();
+      await this.#commitDeferred();
     });
   }
 
@@ -83,16 +85,18 @@ export class TransactedChannel {
     }
   }
 
-  async #doChores(): Promise<void> {
-    if (this.#hasPublished || this.#chores.length === 0) return;
+  async #commitDeferred(): Promise<void> {
+    if (this.#hasPublished || this.#deferredSettlements.length === 0) return;
     await this.channel.call('Could not settle messages', (raw) => {
-      for (const chore of this.#chores.splice(0)) chore();
+      for (const settlement of this.#deferredSettlements.splice(0)) settlement();
       return tx(raw, 'commit');
     });
   }
 }
 
-/** The broker refuses a message as it reads it, and ignores the commit that follows. */
+/**
+ * The broker closes the channel as soon as it reads a message that it refuses, so the commit after it has no effect.
+ */
 function rolledBackIfSure(error: unknown): never {
   throw error instanceof JmsError && isPublishRefusal(error) ? rolledBack(error) : error;
 }

@@ -2,7 +2,7 @@ import { isDirectReplyTo, type Route } from './routes.js';
 import type { Topology } from './topology.js';
 
 /** Where the sends of one transaction go, which decides whether it can commit in one step. */
-export class Targets {
+export class TransactionDestinations {
   readonly #topology: Topology;
   readonly #queues = new Set<string>();
   #hasExchange = false;

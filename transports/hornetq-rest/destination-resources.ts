@@ -29,7 +29,7 @@ export function requireLink({ reply, description }: Resource, relation: string):
 }
 
 /** Finds, creates and deletes destinations. */
-export class Directory {
+export class DestinationResources {
   readonly #http: Http;
   readonly #base: string;
   readonly #dialect: Dialect;
@@ -43,17 +43,17 @@ export class Directory {
     this.#autoCreate = autoCreate;
   }
 
-  /** Checks that the server is there, takes the login and reaches its broker. */
+  /** Checks that the server answers, accepts the login and reaches its broker. */
   async ping(signal?: AbortSignal): Promise<void> {
     const reply = await this.#http.request({ method: 'HEAD', path: `${this.#base}/queues/jmskit.none`, signal });
     if (reply.status === 401 || reply.status === 407) throw refusal('Could not log in', reply);
-    // A user may well be let in to certain queues only.
+    // A 403 counts as success, because a user may have access to certain queues only.
     if ([200, 403, 404].includes(reply.status)) return;
-    const problem = `The REST interface at ${this.#http.where} answered ${reply.status}.`;
+    const problem = `The REST interface at ${this.#http.address} answered ${reply.status}.`;
     throw new JmsError('CONNECTION_FAILED', `${problem} Check the URL, and that the broker behind it is running.`);
   }
 
-  /** Refuses a name that the server cannot put in its links, where it turns a plus into a space. */
+  /** Refuses a name that the server cannot put in its links. The server turns a plus into a space, for example. */
   pathOf(destination: Destination): string {
     const { broker, nameSyntax, prefixes } = this.#dialect;
     refuseSyntax(destination, nameSyntax, broker);
@@ -64,12 +64,12 @@ export class Directory {
     return `${this.#base}/${destination.kind}s/${prefixes[destination.kind]}${destination.name}`;
   }
 
-  /** Of a subscription's queue, which has no prefix. */
+  /** The path of a subscription's queue, whose name has no JMS prefix. */
   pathOfCoreQueue(name: string): string {
     return `${this.#base}/queues/${name}`;
   }
 
-  /** Asks once, until it is forgotten. */
+  /** Looks the destination up, or creates it. The result is cached until `forget()`. */
   find(destination: Destination): Promise<Resource> {
     const path = this.pathOf(destination);
     const lookUp = () => this.lookUp(path, `the ${describeDestination(destination)}`);
@@ -92,7 +92,7 @@ export class Directory {
     return { path, description, reply };
   }
 
-  /** Resolves to false if it was there already. */
+  /** Resolves to false if the destination already existed. */
   async create(destination: Destination): Promise<boolean> {
     const { kind, name, temporary } = destination;
     const path = this.pathOf(destination);
@@ -104,12 +104,12 @@ export class Directory {
       body: `<${kind} name="${xmlText(name)}">${durable}</${kind}>`,
     });
     if (reply.status === 201 || reply.status === 412) return reply.status === 201;
-    // Of two requests at the same moment, one gets a 500.
+    // When two clients create a destination at the same moment, one of them gets a 500.
     if (reply.status === 500 && (await this.#http.request({ method: 'HEAD', path })).status === 200) return false;
     throw refusal(`Could not create the ${describeDestination(destination)}`, reply);
   }
 
-  /** Resolves to false if there was none. */
+  /** Resolves to false if the destination did not exist. */
   async delete(destination: Destination): Promise<boolean> {
     if (destination.kind === 'topic' && this.#dialect.isArtemis) {
       throw new UnsupportedFeatureError(this.#dialect.broker, 'deleting a topic', 'Delete its address on the broker.');
