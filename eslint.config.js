@@ -2,16 +2,24 @@ import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import tseslint from 'typescript-eslint';
 
+const PORT = ['support', 'message', 'transport'];
+const JMS_API = [...PORT, 'consumer', 'session', 'connection'];
+
 /** The folders of src/, each with the others it may import. */
 const layers = {
   support: [],
   message: ['support'],
   conversion: ['support', 'message'],
   transport: ['support', 'message'],
-  connection: ['support', 'message', 'transport'],
-  template: ['support', 'message', 'transport', 'conversion', 'connection'],
-  listener: ['support', 'message', 'transport', 'conversion', 'connection'],
-  client: ['support', 'message', 'transport', 'conversion', 'connection', 'template', 'listener'],
+  middleware: ['support', 'message'],
+  consumer: PORT,
+  session: [...PORT, 'consumer'],
+  connection: [...PORT, 'consumer', 'session'],
+  pool: JMS_API,
+  transaction: JMS_API,
+  template: [...JMS_API, 'conversion', 'middleware', 'pool', 'transaction'],
+  listener: [...JMS_API, 'conversion', 'middleware', 'transaction'],
+  client: [...JMS_API, 'conversion', 'middleware', 'pool', 'transaction', 'template', 'listener'],
 };
 
 /** Built on the public API. They may use the pure helpers of support/ and message/ too, and these of each other. */

@@ -3,7 +3,7 @@ export type { Jms, JmsDefaults, JmsOptions } from './client/api.js';
 export type { JmsEvents } from './client/events.js';
 export type { Logger } from './support/event-publisher.js';
 export type { Health } from './client/health.js';
-export type { HandleCall, Middleware, SendCall } from './connection/middleware.js';
+export type { HandleCall, Middleware, SendCall } from './middleware/middleware.js';
 export type { ReconnectOptions } from './connection/reconnect.js';
 
 export { queue, topic, type Destination, type DestinationOptions } from './message/destination.js';
@@ -25,7 +25,7 @@ export { jsonConverter, type JsonConverterOptions } from './conversion/json-conv
 export { xmlConverter, type XmlConverterOptions } from './conversion/xml-converter.js';
 
 export { JmsTemplate } from './template/jms-template.js';
-export { Transactional, type TransactionalDecorator } from './template/transactional.js';
+export { Transactional, type TransactionalDecorator } from './transaction/transactional.js';
 export type { BoundTemplate } from './template/bound-template.js';
 export type { JmsTemplateOptions, ReceiveOptions, RequestOptions } from './template/options.js';
 
@@ -45,14 +45,9 @@ export type {
 } from './listener/api.js';
 
 export { ConnectionFactory, type ConnectionFactoryOptions } from './client/connection-factory.js';
-export { CachingConnectionFactory, type CachingOptions } from './connection/caching-connection-factory.js';
+export { CachingConnectionFactory, type CachingOptions } from './pool/caching-connection-factory.js';
 export type {
   BrowseOptions,
-  Connection,
-  ConnectionOptions,
-  ConnectionSource,
-  ConsumerOptions,
-  MessageConsumer,
   MessageProducer,
   ProducerSendOptions,
   Session,
@@ -60,7 +55,9 @@ export type {
   TemporaryDestination,
   TransactionOptions,
   UnsubscribeOptions,
-} from './connection/api.js';
+} from './session/api.js';
+export type { Connection, ConnectionOptions, ConnectionSource } from './connection/api.js';
+export type { ConsumerOptions, MessageConsumer } from './consumer/api.js';
 export type { Capabilities } from './transport/capabilities.js';
 export type { TlsOptions } from './transport/tls-options.js';
 

@@ -1,5 +1,6 @@
 /// <reference lib="esnext.disposable" preserve="true" />
-import type { ConnectionSource, TransactionOptions } from '../connection/api.js';
+import type { ConnectionSource } from '../connection/api.js';
+import type { TransactionOptions } from '../session/api.js';
 import type { ReconnectOptions } from '../connection/reconnect.js';
 import type {
   BatchHandler,

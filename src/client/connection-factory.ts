@@ -1,5 +1,5 @@
 import type { Connection, ConnectionOptions, ConnectionSource } from '../connection/api.js';
-import { BrokerConnection } from '../connection/connection.js';
+import { JmsConnection } from '../connection/jms-connection.js';
 import { failover } from '../connection/failover.js';
 import { CONNECTION_RULES } from '../connection/option-rules.js';
 import { withDeadline } from '../support/deadline.js';
@@ -45,7 +45,7 @@ export class ConnectionFactory implements ConnectionSource {
     }
     const hosts =
       url === undefined ? [transport ?? []].flat().map((given) => ({ transport: given, login: {} })) : parseHosts(url);
-    this.#transport = failover(hosts.map((host) => loggingIn(host.transport, { ...host.login, ...login })));
+    this.#transport = failover(hosts.map((host) => withLogin(host.transport, { ...host.login, ...login })));
     this.clientId = login.clientId;
   }
 
@@ -53,7 +53,7 @@ export class ConnectionFactory implements ConnectionSource {
     checkOptions('createConnection()', options, CONNECTION_RULES);
     const clientId = options.anonymous ? undefined : this.clientId;
     return withDeadline('Connecting', options, (deadline) =>
-      BrokerConnection.open(this.#transport, clientId, deadline),
+      JmsConnection.open(this.#transport, clientId, deadline),
     ).catch(explainTimeout);
   }
 }
@@ -65,7 +65,7 @@ function explainTimeout(cause: unknown): never {
 }
 
 /** The login lives in a closure, so that printing the factory shows no secret. */
-function loggingIn(transport: Transport, login: LoginOptions): Transport {
+function withLogin(transport: Transport, login: LoginOptions): Transport {
   if (login.password !== undefined && !login.username) throw invalidArgument("A password needs a 'username'.");
   return { connect: (options, deadline) => transport.connect({ ...login, ...options }, deadline) };
 }

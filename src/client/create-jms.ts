@@ -1,4 +1,4 @@
-import { CachingConnectionFactory, connectionSourceRule } from '../connection/caching-connection-factory.js';
+import { CachingConnectionFactory, connectionSourceRule } from '../pool/caching-connection-factory.js';
 import { reconnectRule } from '../connection/reconnect.js';
 import { checkListenerConfiguration, checkListenerDefaults } from '../listener/option-rules.js';
 import { invalidArgument } from '../support/errors.js';

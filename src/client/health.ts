@@ -1,6 +1,6 @@
 import type { ConnectionSource } from '../connection/api.js';
 import type { ListenerState } from '../listener/api.js';
-import type { Container } from '../listener/container.js';
+import type { ListenerContainer } from '../listener/listener-container.js';
 import { addressOf, type Destination } from '../message/destination.js';
 import { withDeadline } from '../support/deadline.js';
 import { reasonOf } from '../support/errors.js';
@@ -41,7 +41,7 @@ export async function checkBroker(source: ConnectionSource): Promise<BrokerHealt
   }
 }
 
-export function healthOf(broker: BrokerHealth, containers: readonly Container[], isStarted: boolean): Health {
+export function healthOf(broker: BrokerHealth, containers: readonly ListenerContainer[], isStarted: boolean): Health {
   const listeners = containers.map(({ name, destination, state }) => ({
     name,
     destination: addressOf(destination),
@@ -53,7 +53,7 @@ export function healthOf(broker: BrokerHealth, containers: readonly Container[],
     : { status: 'down', ...broker, reason, listeners };
 }
 
-function ailmentOf({ name, state, failure, autoStart }: Container, isStarted: boolean): string | undefined {
+function ailmentOf({ name, state, failure, autoStart }: ListenerContainer, isStarted: boolean): string | undefined {
   const problem = `The listener ${quote(name)} is not subscribed.`;
   if (failure !== undefined) return `${problem} ${reasonOf(failure.error)}`;
   if (state === 'starting') return `${problem} It is starting.`;

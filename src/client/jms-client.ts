@@ -1,16 +1,16 @@
-import { ambientTransaction, outsideTransactions, runInTransaction } from '../connection/ambient/scope.js';
-import type { TransactionOptions } from '../connection/api.js';
-import type { CachingConnectionFactory, PoolObserver } from '../connection/caching-connection-factory.js';
+import { currentTransaction, outsideTransactions, runInTransaction } from '../transaction/scope.js';
+import type { TransactionOptions } from '../session/api.js';
+import type { CachingConnectionFactory, PoolObserver } from '../pool/caching-connection-factory.js';
 import { ResourceState } from '../support/resource-state.js';
-import { TRANSACTION_RULES } from '../connection/option-rules.js';
+import { TRANSACTION_RULES } from '../session/option-rules.js';
 import { PayloadCodec } from '../conversion/payload-codec.js';
 import type { MessageHandler, MessageListenerContainer } from '../listener/api.js';
-import { Container, type ContainerHost } from '../listener/container.js';
+import { ListenerContainer, type ContainerHost } from '../listener/listener-container.js';
 import { areListenersUnclaimed, declaredListeners, type DeclaredListener } from '../listener/decorator.js';
-import type { ListenerEvents } from '../listener/listener.js';
+import type { ListenerEvents } from '../listener/listener-endpoint.js';
 import type { AnyListenerOptions } from '../listener/option-rules.js';
 import { listenerSettings } from '../listener/settings.js';
-import { Trials } from '../listener/trials.js';
+import { PoisonMessageDetector } from '../listener/poison-message-detector.js';
 import type { Destination } from '../message/destination.js';
 import { CALL_RULES, withDeadline, type CallOptions } from '../support/deadline.js';
 import { invalidArgument } from '../support/errors.js';
@@ -25,7 +25,7 @@ import type { Jms, JmsOptions } from './api.js';
 import type { JmsEvents } from './events.js';
 import { checkBroker, healthOf, type Health } from './health.js';
 import { LOG_LINES } from './log-lines.js';
-import { Reminder } from './reminder.js';
+import { StartupWarning } from './startup-warning.js';
 import { TemplateCalls } from './template-calls.js';
 
 /** The least time to disconnect in, so that the last acknowledgements get out however long the handlers took. */
@@ -43,12 +43,12 @@ export class JmsClient implements Jms {
   readonly #options: Options;
   readonly #events: EventPublisher<JmsEvents>;
   readonly #calls: TemplateCalls;
-  readonly #lifetime = new ResourceState('client');
-  #containers: Container[] = [];
+  readonly #state = new ResourceState('client');
+  #containers: ListenerContainer[] = [];
   readonly #registered = new WeakSet<object>();
-  readonly #trials = new Trials();
+  readonly #trials = new PoisonMessageDetector();
   readonly #startingListeners = new InFlight();
-  readonly #reminder = new Reminder(
+  readonly #startupWarning = new StartupWarning(
     () => this.#forgottenStep(),
     (text) => this.#events.warn(text),
   );
@@ -78,8 +78,8 @@ export class JmsClient implements Jms {
     this.#ownsPool = ownsPool;
     this.#options = options;
     this.#events = new EventPublisher(LOG_LINES, logger, outsideTransactions);
-    this.#calls = new TemplateCalls(this.#events, this.#startingListeners, this.#reminder);
-    this.template = new JmsTemplate(pool, { ...shared, defaults, host: this.#calls });
+    this.#calls = new TemplateCalls(this.#events, this.#startingListeners, this.#startupWarning);
+    this.template = new JmsTemplate(pool, { ...shared, defaults, hooks: this.#calls });
     pool.observers.add(this.#poolObserver);
   }
 
@@ -115,7 +115,7 @@ export class JmsClient implements Jms {
 
   async start(options?: CallOptions): Promise<void> {
     checkOptions('start()', options, CALL_RULES);
-    this.#lifetime.throwIfEnded();
+    this.#state.throwIfEnded();
     this.#noteStart();
     await (this.#starting ??= this.#start(options).finally(() => (this.#starting = undefined)));
   }
@@ -125,19 +125,19 @@ export class JmsClient implements Jms {
     checkOptions('transaction()', options, TRANSACTION_RULES);
     return runInTransaction(this.#pool, options, async () => {
       // Begun before the work, so that a broker without transactions refuses up front.
-      await ambientTransaction(this.#pool, (ended) => void this.#calls.run('work', () => ended))?.channel;
+      await currentTransaction(this.#pool, (ended) => void this.#calls.run('work', () => ended))?.holder;
       return work();
     });
   }
 
   async health(): Promise<Health> {
-    const broker = this.#lifetime.isOpen ? await checkBroker(this.#pool) : { reason: 'The client is closed.' };
+    const broker = this.#state.isOpen ? await checkBroker(this.#pool) : { reason: 'The client is closed.' };
     return healthOf(broker, this.#containers, this.#startsListeners);
   }
 
   close(options?: CallOptions): Promise<void> {
-    return this.#lifetime.close(options, async (deadline) => {
-      this.#reminder.closing();
+    return this.#state.close(options, async (deadline) => {
+      this.#startupWarning.closing();
       // Handlers may use the template until they finish, so it closes after them.
       await Promise.all(this.#containers.map((container) => container.stop(deadline.remaining)));
       await Promise.all([this.#calls.close(deadline), this.#trials.close()]);
@@ -168,13 +168,13 @@ export class JmsClient implements Jms {
   }
 
   async #start(options: CallOptions | undefined): Promise<void> {
-    const started: Container[] = [];
+    const started: ListenerContainer[] = [];
     if (!this.#startsListeners) this.#warnOfUnusedConfiguration();
     try {
       await withDeadline('Starting', options, async (deadline) => {
         // Even without a listener, so that a wrong address or password shows at start-up.
         await (await this.#pool.createConnection(deadline.remaining)).close();
-        this.#lifetime.throwIfEnded();
+        this.#state.throwIfEnded();
         this.#startsListeners = true;
         started.push(...this.#containers.filter((container) => container.autoStart && !container.isRunning));
         await deadline.race(Promise.all(started.map((container) => container.start())));
@@ -188,7 +188,7 @@ export class JmsClient implements Jms {
 
   #noteStart(): void {
     this.#hasSeenStart = true;
-    this.#reminder.review();
+    this.#startupWarning.update();
   }
 
   #forgottenStep(): string | undefined {
@@ -214,8 +214,8 @@ export class JmsClient implements Jms {
     }
   }
 
-  #containerFor({ destination, handler, options }: DeclaredListener): Container {
-    this.#lifetime.throwIfEnded();
+  #containerFor({ destination, handler, options }: DeclaredListener): ListenerContainer {
+    this.#state.throwIfEnded();
     const {
       defaults,
       listeners: configured,
@@ -233,20 +233,20 @@ export class JmsClient implements Jms {
         this.#noteStart();
         void this.#startingListeners.track(subscribed);
       },
-      throwIfClosing: () => this.#lifetime.throwIfEnded(),
+      throwIfClosing: () => this.#state.throwIfEnded(),
       dismiss: (container) => (this.#containers = this.#containers.filter((each) => each !== container)),
     };
     const codec = new PayloadCodec(converter);
-    return new Container(
+    return new ListenerContainer(
       { settings, handler, codec, middleware, events: this.#listenerEvents, trials: this.#trials },
       host,
     );
   }
 
-  #adopt(container: Container): Container {
+  #adopt(container: ListenerContainer): ListenerContainer {
     this.#containers.push(container);
     if (this.#startsListeners && container.autoStart) container.startUnattended();
-    this.#reminder.review();
+    this.#startupWarning.update();
     return container;
   }
 }

@@ -3,27 +3,27 @@ import type { ReceivedMessage } from '../message/message.js';
 import { waitFor, type Deadline } from '../support/deadline.js';
 import { closedError, ignore } from '../support/errors.js';
 import { InFlight } from '../support/in-flight.js';
-import type { CallKind, TemplateHost } from '../template/host.js';
+import type { CallKind, ClientHooks } from '../template/client-hooks.js';
 import type { EventPublisher } from '../support/event-publisher.js';
 import type { JmsEvents } from './events.js';
-import type { Reminder } from './reminder.js';
+import type { StartupWarning } from './startup-warning.js';
 
 /** How long closing waits for replies. The responder may be one of the listeners that it has just stopped. */
 const REPLY_GRACE = { timeout: 1_000 };
 
 /** Keeps count of a client's template calls, so that closing can let them end. */
-export class TemplateCalls implements TemplateHost {
+export class TemplateCalls implements ClientHooks {
   readonly #events: EventPublisher<JmsEvents>;
   readonly #startingListeners: InFlight;
-  readonly #reminder: Reminder;
+  readonly #startupWarning: StartupWarning;
   readonly #calls: Record<CallKind, InFlight> = { work: new InFlight(), request: new InFlight(), wait: new InFlight() };
   readonly #closing = new AbortController();
   #isClosed = false;
 
-  constructor(reporter: EventPublisher<JmsEvents>, startingListeners: InFlight, reminder: Reminder) {
+  constructor(reporter: EventPublisher<JmsEvents>, startingListeners: InFlight, startupWarning: StartupWarning) {
     this.#events = reporter;
     this.#startingListeners = startingListeners;
-    this.#reminder = reminder;
+    this.#startupWarning = startupWarning;
   }
 
   get closing(): AbortSignal {
@@ -32,7 +32,7 @@ export class TemplateCalls implements TemplateHost {
 
   run<T>(kind: CallKind, call: () => Promise<T>): Promise<T> {
     if (this.#isClosed) throw closedError('client');
-    this.#reminder.templateUsed();
+    this.#startupWarning.templateUsed();
     return this.#calls[kind].track(call());
   }
 

@@ -3,7 +3,7 @@ import { getOwn } from '../support/objects.js';
 import { quote } from '../support/text.js';
 import type { LoginOptions, Transport } from '../transport/port.js';
 import { SCHEMES, isSecure, type Address, type ParameterType, type Scheme } from './schemes.js';
-import { doubtingPort } from './usual-ports.js';
+import { withPortCheck } from './usual-ports.js';
 
 const ENCODING_ADVICE = 'Percent-encode special characters in a user name or password, or pass them as options.';
 
@@ -38,7 +38,8 @@ export function parseBrokerUrl(text: string): { transport: Transport; login: Log
   };
   const { port } = address;
   return {
-    transport: port === undefined ? transport : doubtingPort(transport, schemeName.toLowerCase(), { ...address, port }),
+    transport:
+      port === undefined ? transport : withPortCheck(transport, schemeName.toLowerCase(), { ...address, port }),
     login: { username: decode(url.username), password: decode(url.password) },
   };
 }

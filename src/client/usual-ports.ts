@@ -3,7 +3,7 @@ import { JmsError, hasCode } from '../support/errors.js';
 import type { Transport } from '../transport/port.js';
 import { describeEndpoint, type Endpoint } from '../transport/socket.js';
 
-const PATIENCE = 3_000;
+const WRONG_PORT_TIMEOUT = 3_000;
 
 const STOMP = { fits: /^stomp/, advice: 'for STOMP. Use stomp://' };
 const AMQP = { fits: /^(?:amqp|rabbitmq)/, advice: 'for AMQP. Use amqp://' };
@@ -26,19 +26,19 @@ const USUAL_PORTS: Readonly<Record<number, typeof STOMP>> = {
  * Many servers stay silent when they are spoken to in another protocol, and silence looks like a slow broker. On a port
  * that is known for another protocol, it is taken for a mistake after a short wait, until a connection has worked.
  */
-export function doubtingPort(transport: Transport, scheme: string, endpoint: Endpoint): Transport {
+export function withPortCheck(transport: Transport, scheme: string, endpoint: Endpoint): Transport {
   const usual = USUAL_PORTS[endpoint.port];
   if (usual === undefined || usual.fits.test(scheme)) return transport;
   let hasWorked = false;
   return {
     async connect(options, deadline) {
       const { timeout = Infinity, signal } = deadline.remaining;
-      if (hasWorked || timeout <= PATIENCE) return transport.connect(options, deadline);
-      const connection = await withDeadline('Connecting', { timeout: PATIENCE, signal }, (brief) =>
+      if (hasWorked || timeout <= WRONG_PORT_TIMEOUT) return transport.connect(options, deadline);
+      const connection = await withDeadline('Connecting', { timeout: WRONG_PORT_TIMEOUT, signal }, (brief) =>
         brief.race(transport.connect(options, brief), (late) => late.close(brief)),
       ).catch((cause: unknown) => {
         if (!hasCode(cause, 'TIMEOUT')) throw cause;
-        const problem = `${describeEndpoint(endpoint)} did not answer to ${scheme}:// within ${PATIENCE} ms.`;
+        const problem = `${describeEndpoint(endpoint)} did not answer to ${scheme}:// within ${WRONG_PORT_TIMEOUT} ms.`;
         throw new JmsError('CONNECTION_FAILED', `${problem} That port is usually ${usual.advice}.`, { cause });
       });
       hasWorked = true;

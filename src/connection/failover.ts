@@ -15,7 +15,7 @@ export function failover(hosts: readonly Transport[]): Transport {
       const failures: unknown[] = [];
       for (const host of [...hosts.slice(first), ...hosts.slice(0, first)]) {
         try {
-          const connection = await connectInShare(host, options, deadline, hosts.length - failures.length);
+          const connection = await connectToHost(host, options, deadline, hosts.length - failures.length);
           first = hosts.indexOf(host);
           return connection;
         } catch (error) {
@@ -30,18 +30,18 @@ export function failover(hosts: readonly Transport[]): Transport {
   };
 }
 
-function connectInShare(
+function connectToHost(
   host: Transport,
   options: ConnectOptions,
   whole: Deadline,
   hostsLeft: number,
 ): Promise<TransportConnection> {
   const { timeout = Infinity, signal } = whole.remaining;
-  const share = hostsLeft === 1 ? timeout : Math.min(Math.floor(timeout / hostsLeft), HOST_TIMEOUT);
+  const hostTimeout = hostsLeft === 1 ? timeout : Math.min(Math.floor(timeout / hostsLeft), HOST_TIMEOUT);
   // A host that is given up must not be taken for the loss of the next.
   let isGivenUp = false;
   const onLost = (error: JmsError) => (isGivenUp ? undefined : options.onLost(error));
-  return withDeadline('Connecting to one host', { timeout: share, signal }, async (deadline) => {
+  return withDeadline('Connecting to one host', { timeout: hostTimeout, signal }, async (deadline) => {
     try {
       return await deadline.race(host.connect({ ...options, onLost }, deadline), (late) => late.close(deadline));
     } catch (error) {

@@ -1,5 +1,5 @@
 /// <reference lib="esnext.disposable" preserve="true" />
-import type { SubscriptionOptions } from '../connection/api.js';
+import type { SubscriptionOptions } from '../consumer/api.js';
 import type { Destination } from '../message/destination.js';
 import type { ReceivedMessage } from '../message/message.js';
 import type { CallOptions } from '../support/deadline.js';

@@ -1,18 +1,18 @@
-import type { AmbientTransaction } from '../connection/ambient/ambient-transaction.js';
-import { runWithin } from '../connection/ambient/scope.js';
-import { handleThrough } from '../connection/middleware.js';
+import type { TransactionContext } from '../transaction/transaction-context.js';
+import { runWithin } from '../transaction/scope.js';
+import { handleThrough } from '../middleware/middleware.js';
 import { onAbort } from '../support/abort.js';
 import { Deferred } from '../support/deferred.js';
 import { JmsError } from '../support/errors.js';
 import type { BatchHandler, MessageHandler } from './api.js';
-import type { Job, Listener } from './listener.js';
+import type { InboundMessage, ListenerEndpoint } from './listener-endpoint.js';
 
 export interface Attempt {
-  readonly jobs: readonly Job[];
+  readonly jobs: readonly InboundMessage[];
   readonly payloads: unknown[];
   readonly number: number;
   readonly abandoned: AbortSignal;
-  readonly transaction: AmbientTransaction | undefined;
+  readonly transaction: TransactionContext | undefined;
   readonly acknowledge: () => Promise<void>;
 }
 
@@ -24,7 +24,7 @@ const refuseToAcknowledge = (): never => {
 };
 
 /** Calls the handler once: in its transaction, within its time, and through the middleware. */
-export function runAttempt(listener: Listener, attempt: Attempt): unknown {
+export function runAttempt(listener: ListenerEndpoint, attempt: Attempt): unknown {
   const { transaction, abandoned, acknowledge } = attempt;
   const run = () =>
     listener.settings.timeout === Infinity
@@ -34,7 +34,7 @@ export function runAttempt(listener: Listener, attempt: Attempt): unknown {
 }
 
 function call(
-  { settings, handler, middleware }: Listener,
+  { settings, handler, middleware }: ListenerEndpoint,
   attempt: Attempt,
   signal: AbortSignal,
   acknowledgeJobs: () => Promise<void>,
@@ -53,7 +53,7 @@ function call(
 }
 
 /** A handler that overruns is left behind, as one that never returns must not keep its place. */
-async function callInTime(listener: Listener, attempt: Attempt): Promise<unknown> {
+async function callInTime(listener: ListenerEndpoint, attempt: Attempt): Promise<unknown> {
   const { timeout } = listener.settings;
   const cancel = new AbortController();
   const overrun = new Deferred();

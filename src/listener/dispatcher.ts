@@ -4,26 +4,26 @@ import { waitFor } from '../support/deadline.js';
 import { invalidArgument } from '../support/errors.js';
 import { yieldIfBusy } from '../support/event-loop.js';
 import { describeValue } from '../support/text.js';
-import type { Attachment } from './attachment.js';
-import { FailedCommits } from './failed-commits.js';
-import type { Job, Listener } from './listener.js';
-import { Processor } from './processor.js';
-import { fromResent } from './resent.js';
-import { Scheduler } from './scheduler.js';
+import type { ListenerConnection } from './listener-connection.js';
+import { CommitFailureTracker } from './commit-failure-tracker.js';
+import type { InboundMessage, ListenerEndpoint } from './listener-endpoint.js';
+import { ListenerInvoker } from './listener-invoker.js';
+import { readRetryHeaders } from './retry-headers.js';
+import { KeyOrderedExecutor } from './key-ordered-executor.js';
 import { prefetchFor } from './settings.js';
-import type { Station } from './station.js';
+import type { SessionConsumer } from './session-consumer.js';
 
 /** Takes messages from the consumers whenever a handler may start. It outlasts attachments, and so do its limits. */
 export class Dispatcher {
-  readonly #listener: Listener;
-  readonly #scheduler: Scheduler;
-  readonly #failedCommits = new FailedCommits();
+  readonly #listener: ListenerEndpoint;
+  readonly #scheduler: KeyOrderedExecutor;
+  readonly #failedCommits = new CommitFailureTracker();
   /** Ends the waits for a message, so that each station looks at the state again. */
   #waiting = new AbortController();
 
-  constructor(listener: Listener) {
+  constructor(listener: ListenerEndpoint) {
     this.#listener = listener;
-    this.#scheduler = new Scheduler(listener.settings.concurrency);
+    this.#scheduler = new KeyOrderedExecutor(listener.settings.concurrency);
   }
 
   get concurrency(): number {
@@ -49,37 +49,36 @@ export class Dispatcher {
   }
 
   /** Resolves when the attachment is interrupted. A failure abandons it. */
-  async run(attachment: Attachment): Promise<void> {
-    const { interrupted, stations, retryStation } = attachment;
+  async run(attachment: ListenerConnection): Promise<void> {
+    const { stopping, stations, retryStation } = attachment;
     const { settings } = this.#listener;
-    const fail = (error: unknown) => (interrupted.aborted ? undefined : attachment.abandon(error));
-    const serve = (station: Station) => void this.#serve(attachment, station).catch(fail);
-    onAbort(interrupted, () => {
+    const fail = (error: unknown) => (stopping.aborted ? undefined : attachment.abandon(error));
+    const serve = (station: SessionConsumer) => void this.#serve(attachment, station).catch(fail);
+    onAbort(stopping, () => {
       this.#endWaits();
-      this.#scheduler.review();
+      this.#scheduler.schedule();
     });
     stations.forEach(serve);
     if (retryStation) serve(retryStation);
-    while (!interrupted.aborted) {
+    while (!stopping.aborted) {
       const { concurrency } = this;
       if (!settings.transacted) for (const station of stations) station.widen(prefetchFor(settings, concurrency));
       if (settings.transacted && stations.size < concurrency) {
-        await waitFor(
-          'Subscribing',
-          { timeout: Infinity, signal: interrupted },
-          attachment.addStation(concurrency),
-        ).then(serve, fail);
+        await waitFor('Subscribing', { timeout: Infinity, signal: stopping }, attachment.addStation(concurrency)).then(
+          serve,
+          fail,
+        );
       } else await aborted(this.#waiting.signal);
     }
   }
 
-  async #serve(attachment: Attachment, station: Station): Promise<void> {
+  async #serve(attachment: ListenerConnection, station: SessionConsumer): Promise<void> {
     const { transacted, batch, groupBy } = this.#listener.settings;
     const isPlain = batch === undefined && groupBy === undefined;
-    const { interrupted } = attachment;
+    const { stopping } = attachment;
     const scheduler = this.#scheduler;
-    const processor = new Processor(this.#listener, attachment, station, this.#failedCommits, scheduler);
-    while (!interrupted.aborted) {
+    const processor = new ListenerInvoker(this.#listener, attachment, station, this.#failedCommits, scheduler);
+    while (!stopping.aborted) {
       if (station.isEmpty && attachment.isSurplus(station, this.concurrency)) return this.#dismiss(attachment, station);
       if (station.fetchesAhead && station !== attachment.retryStation && attachment.takesTurns(this.concurrency))
         station.stopFetchingAhead();
@@ -93,28 +92,28 @@ export class Dispatcher {
       const ready = isPlain ? station.poll() : undefined;
       const jobs = ready ? [this.#jobFor(ready)] : await this.#gather(attachment, station);
       station.activity = undefined;
-      if (jobs.length === 0) scheduler.review();
+      if (jobs.length === 0) scheduler.schedule();
       else {
         scheduler.add({
           groups: groupsOf(jobs),
           isExclusive: jobs.some(({ isSuspect }) => isSuspect),
-          cancelled: interrupted,
+          cancelled: stopping,
           run: () => attachment.track(processor.run(jobs)),
         });
       }
     }
   }
 
-  async #dismiss({ stations }: Attachment, station: Station): Promise<void> {
+  async #dismiss({ stations }: ListenerConnection, station: SessionConsumer): Promise<void> {
     station.activity = 'closing';
     await station.session.close();
     stations.delete(station);
     this.#endWaits();
-    this.#scheduler.review();
+    this.#scheduler.schedule();
   }
 
   /** Waits for one message, and then for the rest of its batch. */
-  async #gather(attachment: Attachment, station: Station): Promise<Job[]> {
+  async #gather(attachment: ListenerConnection, station: SessionConsumer): Promise<InboundMessage[]> {
     const { batch } = this.#listener.settings;
     const { signal } = this.#waiting;
     const first = station.poll() ?? (await station.receive(signal));
@@ -140,9 +139,9 @@ export class Dispatcher {
     return jobs;
   }
 
-  #jobFor(delivered: ReceivedMessage): Job {
+  #jobFor(delivered: ReceivedMessage): InboundMessage {
     const { destination, retry, groupBy } = this.#listener.settings;
-    const { message, earlierAttempts } = fromResent(delivered, destination);
+    const { message, earlierAttempts } = readRetryHeaders(delivered, destination);
     const isSuspect = delivered.deliveryCount > retry.suspectAfter;
     return {
       delivered,
@@ -156,7 +155,7 @@ export class Dispatcher {
   }
 
   /** A failure is one of conversion, which the first attempt meets. Converting may be what kills, so a suspect waits. */
-  async #findGroup(job: Job): Promise<void> {
+  async #findGroup(job: InboundMessage): Promise<void> {
     const { codec, settings } = this.#listener;
     if (job.isSuspect) return;
     job.decoding = codec.decode(settings.destination, job.message).then((payload) => {
@@ -181,7 +180,7 @@ const GATHERED = Symbol('gathered');
 
 const NO_GROUPS: readonly string[] = [];
 
-function groupsOf(jobs: readonly Job[]): readonly string[] {
+function groupsOf(jobs: readonly InboundMessage[]): readonly string[] {
   if (jobs.length === 1 && jobs[0]?.group === undefined) return NO_GROUPS;
   const groups = jobs.map(({ group }) => group).filter((group) => group !== undefined);
   return groups.length > 1 ? [...new Set(groups)] : groups;

@@ -1,4 +1,4 @@
-import { MAX_PREFETCH, SUBSCRIPTION_RULES } from '../connection/option-rules.js';
+import { MAX_PREFETCH, SUBSCRIPTION_RULES } from '../consumer/option-rules.js';
 import { destinationRule } from '../message/destination.js';
 import { BACKOFF_RULES } from '../support/backoff.js';
 import { checkOptions, checkValue, is, type Rules } from '../support/options.js';

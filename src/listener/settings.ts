@@ -1,5 +1,5 @@
-import type { SubscriptionOptions } from '../connection/api.js';
-import { MAX_PREFETCH, planSubscription } from '../connection/option-rules.js';
+import type { SubscriptionOptions } from '../consumer/api.js';
+import { MAX_PREFETCH, planSubscription } from '../consumer/option-rules.js';
 import { defaultDeadLetterQueue } from '../message/dead-letter.js';
 import { resolveDestination, type DestinationResolver } from '../message/destination-resolver.js';
 import { describeDestination, destinationKey, queue, topic, type Destination } from '../message/destination.js';
@@ -25,7 +25,7 @@ export interface ListenerSettings {
   readonly destination: Destination;
   readonly subscribing: SubscriptionOptions;
   /** Whether a message that is given back is still there for the next consumer. */
-  readonly keepsMessages: boolean;
+  readonly isDurable: boolean;
   /** What it starts with. */
   readonly concurrency: number;
   readonly prefetch: number | undefined;
@@ -73,7 +73,7 @@ export function listenerSettings(
     name,
     destination,
     subscribing,
-    keepsMessages: destination.kind === 'queue' ? !destination.temporary : subscription?.durable === true,
+    isDurable: destination.kind === 'queue' ? !destination.temporary : subscription?.durable === true,
     concurrency: all.concurrency ?? 1,
     prefetch: all.prefetch,
     batch: own.batch && { maxWait: 1_000, ...defined(own.batch), ...defined(overrides.batch) },
@@ -107,7 +107,7 @@ function checkCombination({
   transacted,
   acknowledge,
   retry,
-  keepsMessages,
+  isDurable,
 }: ListenerSettings): void {
   if (destinationKey(deadLetter) === destinationKey(destination)) {
     throw invalidArgument(
@@ -117,7 +117,7 @@ function checkCombination({
   if (transacted && acknowledge === 'client') {
     throw invalidArgument("A transacted listener acknowledges when it commits. Leave out 'acknowledge'.");
   }
-  if (retry.mode === 'resend' && !keepsMessages) {
+  if (retry.mode === 'resend' && !isDurable) {
     const problem = `A retry that is sent again could outlast this listener's hold on the ${describeDestination(destination)}.`;
     throw invalidArgument(`${problem} Use a queue or a durable 'subscription', or the retry mode 'inPlace'.`);
   }

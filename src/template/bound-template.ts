@@ -1,4 +1,4 @@
-import type { BrowseOptions } from '../connection/api.js';
+import type { BrowseOptions } from '../session/api.js';
 import type { Destination } from '../message/destination.js';
 import type { Message, ReceivedMessage } from '../message/message.js';
 import { SEND_DEFAULT_RULES, type SendDefaults, type SendOptions, type SendResult } from '../message/outgoing.js';

@@ -1,10 +1,11 @@
-import type { AmbientTransaction } from '../connection/ambient/ambient-transaction.js';
-import { withJoinedSession } from '../connection/ambient/joined-session.js';
-import { ambientTransaction, outsideTransactions } from '../connection/ambient/scope.js';
-import type { BrowseOptions, ConnectionSource, Session, SessionOptions } from '../connection/api.js';
-import { connectionSourceRule } from '../connection/caching-connection-factory.js';
-import { BROWSE_RULES, sessionModeOf } from '../connection/option-rules.js';
-import { asSend } from '../connection/producer.js';
+import type { TransactionContext } from '../transaction/transaction-context.js';
+import { withJoinedSession } from '../transaction/joined-session.js';
+import { currentTransaction, outsideTransactions } from '../transaction/scope.js';
+import type { BrowseOptions, Session, SessionOptions } from '../session/api.js';
+import type { ConnectionSource } from '../connection/api.js';
+import { connectionSourceRule } from '../pool/caching-connection-factory.js';
+import { BROWSE_RULES, sessionModeOf } from '../session/option-rules.js';
+import { asSend } from '../session/jms-producer.js';
 import { PayloadCodec } from '../conversion/payload-codec.js';
 import { resolveDestination } from '../message/destination-resolver.js';
 import type { Destination } from '../message/destination.js';
@@ -14,7 +15,7 @@ import type { CallOptions } from '../support/deadline.js';
 import { defined } from '../support/objects.js';
 import { checkOptions, checkValue, is } from '../support/options.js';
 import { mergeDefaults, type BoundDefaults, type BoundTemplate } from './bound-template.js';
-import { NO_HOST, type TemplateHost } from './host.js';
+import { NO_HOOKS, type ClientHooks } from './client-hooks.js';
 import {
   RECEIVE_RULES,
   REQUEST_RULES,
@@ -24,7 +25,7 @@ import {
   type RequestOptions,
 } from './options.js';
 import { Receiver } from './receiver.js';
-import { Sender, type Compose } from './sender.js';
+import { Sender, type MessageCreator } from './sender.js';
 import { thenClose } from './shared-session.js';
 
 /**
@@ -34,7 +35,7 @@ import { thenClose } from './shared-session.js';
 export class JmsTemplate {
   readonly #source: ConnectionSource;
   readonly #options: JmsTemplateOptions;
-  readonly #host: TemplateHost;
+  readonly #hooks: ClientHooks;
   readonly #codec: PayloadCodec;
   readonly #sender: Sender;
   readonly #receiver: Receiver;
@@ -44,11 +45,11 @@ export class JmsTemplate {
     checkTemplateOptions(options);
     this.#source = connectionFactory;
     this.#options = options;
-    this.#host = options.host ?? NO_HOST;
+    this.#hooks = options.hooks ?? NO_HOOKS;
     this.#codec = new PayloadCodec(options.converter);
     const replyQueue = this.#resolveIfGiven(options.replyQueue);
-    this.#sender = new Sender(connectionFactory, this.#host, options.middleware ?? [], replyQueue);
-    this.#receiver = new Receiver(connectionFactory, this.#host);
+    this.#sender = new Sender(connectionFactory, this.#hooks, options.middleware ?? [], replyQueue);
+    this.#receiver = new Receiver(connectionFactory, this.#hooks);
   }
 
   /** Converts a payload, checks it against the destination's schema, and resolves when the broker has taken it. */
@@ -59,16 +60,16 @@ export class JmsTemplate {
   ): Promise<SendResult> {
     checkOptions('convertAndSend()', options, SEND_RULES);
     const target = this.#resolve(destination);
-    const compose = () => this.#convert(target, payload, options);
-    return await this.#send(target, compose, options);
+    const createMessage = () => this.#convert(target, payload, options);
+    return await this.#send(target, createMessage, options);
   }
 
   /** Sends a message as it is, and resolves when the broker has taken it. */
   async send(destination: Destination | string, message: Message, options: SendOptions = {}): Promise<SendResult> {
     checkOptions('send()', options, SEND_RULES);
     const target = this.#resolve(destination);
-    const compose = () => this.#withOptions(message, options);
-    return await this.#send(target, compose, options);
+    const createMessage = () => this.#withOptions(message, options);
+    return await this.#send(target, createMessage, options);
   }
 
   /**
@@ -99,8 +100,8 @@ export class JmsTemplate {
     checkOptions('convertSendAndReceive()', options, REQUEST_RULES);
     const { replySchema, ...sendOptions } = options;
     const target = this.#resolve(destination);
-    const compose = () => this.#convert(target, payload, sendOptions);
-    const reply = await this.#request(target, compose, sendOptions);
+    const createMessage = () => this.#convert(target, payload, sendOptions);
+    const reply = await this.#request(target, createMessage, sendOptions);
     const fixed = this.#resolveIfGiven(options.replyTo ?? this.#options.replyQueue);
     const reading = { schema: replySchema ?? fixed?.schema, converter: fixed?.converter ?? target.converter };
     return this.#codec.decode({ ...reply.destination, ...reading }, reply) as Promise<Reply>;
@@ -133,7 +134,7 @@ export class JmsTemplate {
     const transaction = options.transacted === false || options.acknowledge ? undefined : this.#transaction();
     if (transaction) return transaction.run(() => withJoinedSession(transaction, work));
     const limits = { timeout: options.timeout, signal: options.signal };
-    return this.#host.run('work', async () => {
+    return this.#hooks.run('work', async () => {
       const connection = await this.#source.createConnection(limits);
       const run = async () => {
         const session = await connection.createSession(options);
@@ -168,23 +169,23 @@ export class JmsTemplate {
     };
   }
 
-  #transaction(): AmbientTransaction | undefined {
-    return ambientTransaction(this.#source, (ended) => void this.#host.run('work', () => ended));
+  #transaction(): TransactionContext | undefined {
+    return currentTransaction(this.#source, (ended) => void this.#hooks.run('work', () => ended));
   }
 
-  #send(target: Destination, compose: Compose, options: SendOptions): Promise<SendResult> {
+  #send(target: Destination, createMessage: MessageCreator, options: SendOptions): Promise<SendResult> {
     return asSend(() => {
       const transaction = this.#transaction();
-      const send = () => this.#sender.send(target, compose, this.#limits(options), transaction);
-      return transaction ? transaction.run(send) : this.#host.run('work', send);
+      const send = () => this.#sender.send(target, createMessage, this.#limits(options), transaction);
+      return transaction ? transaction.run(send) : this.#hooks.run('work', send);
     });
   }
 
   /** Never part of a transaction, whose commit would wait for the reply to a request that it holds back. */
-  #request(target: Destination, compose: Compose, options: SendOptions): Promise<ReceivedMessage> {
+  #request(target: Destination, createMessage: MessageCreator, options: SendOptions): Promise<ReceivedMessage> {
     const replyTo = this.#resolveIfGiven(options.replyTo);
-    const request = () => this.#sender.request(target, compose, replyTo, this.#limits(options));
-    return asSend(() => outsideTransactions(() => this.#host.run('request', request)));
+    const request = () => this.#sender.request(target, createMessage, replyTo, this.#limits(options));
+    return asSend(() => outsideTransactions(() => this.#hooks.run('request', request)));
   }
 
   #receive<T>(
@@ -195,7 +196,7 @@ export class JmsTemplate {
     const merged = { ...this.#options.defaults?.receive, ...defined(options) };
     const transaction = this.#transaction();
     if (transaction) return transaction.run(() => this.#receiver.receiveIn(transaction, source, merged, read));
-    return this.#host.run('wait', () => this.#receiver.receive(source, merged, read));
+    return this.#hooks.run('wait', () => this.#receiver.receive(source, merged, read));
   }
 
   #convert(target: Destination, payload: unknown, options: SendOptions): Message | Promise<Message> {

@@ -1,13 +1,13 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
-import type { WaitOptions } from '../connection/api.js';
-import { middlewareRule, type Middleware } from '../connection/middleware.js';
-import { BROWSE_RULES } from '../connection/option-rules.js';
+import type { WaitOptions } from '../consumer/api.js';
+import { middlewareRule, type Middleware } from '../middleware/middleware.js';
+import { BROWSE_RULES } from '../session/option-rules.js';
 import { resolverRule, type DestinationResolver } from '../message/destination-resolver.js';
 import { converterRule, destinationRule, schemaRule, type Destination } from '../message/destination.js';
 import type { MessageConverter } from '../message/message.js';
 import { SEND_DEFAULT_RULES, SEND_RULES, type SendDefaults, type SendOptions } from '../message/outgoing.js';
 import { checkOptions, is, type Rules } from '../support/options.js';
-import type { TemplateHost } from './host.js';
+import type { ClientHooks } from './client-hooks.js';
 
 /** The options of `receive()` and `receiveAndConvert()`. */
 export interface ReceiveOptions extends WaitOptions {
@@ -41,10 +41,10 @@ export interface JmsTemplateOptions {
   /** Runs around sends, and in a client around handlers too. */
   readonly middleware?: readonly Middleware[];
   /** @internal */
-  readonly host?: TemplateHost;
+  readonly hooks?: ClientHooks;
 }
 
-export const TEMPLATE_RULES: Rules<Omit<JmsTemplateOptions, 'host'>> = {
+export const TEMPLATE_RULES: Rules<Omit<JmsTemplateOptions, 'hooks'>> = {
   converter: converterRule,
   destinationResolver: resolverRule,
   replyQueue: destinationRule,
@@ -57,7 +57,7 @@ export const RECEIVE_RULES: Rules<ReceiveOptions> = BROWSE_RULES;
 export const REQUEST_RULES: Rules<RequestOptions> = { ...SEND_RULES, replySchema: schemaRule };
 
 export function checkTemplateOptions(given: JmsTemplateOptions): void {
-  const { host, ...options } = given;
+  const { hooks, ...options } = given;
   checkOptions('new JmsTemplate()', options, TEMPLATE_RULES);
   checkOptions("'defaults'", options.defaults, { send: is.record, receive: is.record });
   checkOptions("'defaults.send'", options.defaults?.send, SEND_DEFAULT_RULES);

@@ -1,6 +1,7 @@
-import type { AmbientTransaction } from '../connection/ambient/ambient-transaction.js';
-import type { BrowseOptions, ConnectionSource, Session } from '../connection/api.js';
-import { DEFAULT_WAIT } from '../connection/consumer.js';
+import type { TransactionContext } from '../transaction/transaction-context.js';
+import type { BrowseOptions, Session } from '../session/api.js';
+import type { ConnectionSource } from '../connection/api.js';
+import { DEFAULT_WAIT } from '../consumer/jms-consumer.js';
 import { sendDeadLetter } from '../message/send-dead-letter.js';
 import { defaultDeadLetterQueue } from '../message/dead-letter.js';
 import { describeDestination, type Destination } from '../message/destination.js';
@@ -10,7 +11,7 @@ import { onAbort, sleep } from '../support/abort.js';
 import { backoffDelay } from '../support/backoff.js';
 import { DEFAULT_TIMEOUT, waitFor, withDeadline } from '../support/deadline.js';
 import { hasCode, ignore, reasonOf } from '../support/errors.js';
-import type { TemplateHost } from './host.js';
+import type { ClientHooks } from './client-hooks.js';
 import type { ReceiveOptions } from './options.js';
 import { SharedSession, thenClose } from './shared-session.js';
 
@@ -28,12 +29,12 @@ type Read<T> = (message: ReceivedMessage) => T | Promise<T>;
 export class Receiver {
   readonly #source: ConnectionSource;
   readonly #shared: SharedSession;
-  readonly #host: TemplateHost;
+  readonly #hooks: ClientHooks;
 
-  constructor(source: ConnectionSource, host: TemplateHost) {
+  constructor(source: ConnectionSource, hooks: ClientHooks) {
     this.#source = source;
     this.#shared = SharedSession.of(source);
-    this.#host = host;
+    this.#hooks = hooks;
   }
 
   /** The wait goes on after a lost connection, unless what it waits on has ended with that. */
@@ -50,14 +51,14 @@ export class Receiver {
         const canResume = reconnect && destination.kind === 'queue' && !destination.temporary;
         if (!canResume || !hasCode(error, 'CONNECTION_LOST')) throw error;
         const pause = backoffDelay(reconnect, losses + 1);
-        if (pause >= left().timeout || !(await sleep(pause, options.signal, this.#host.closing))) throw error;
+        if (pause >= left().timeout || !(await sleep(pause, options.signal, this.#hooks.closing))) throw error;
       }
     }
   }
 
   /** Resolves to false if the client closes first. */
   async #awaitConnection({ timeout, signal }: ReceiveOptions): Promise<boolean> {
-    const { closing } = this.#host;
+    const { closing } = this.#hooks;
     const cancel = new AbortController();
     const stops = [signal, closing].map((each) => onAbort(each, () => cancel.abort(each?.reason)));
     try {
@@ -85,7 +86,7 @@ export class Receiver {
             ...deadline.remaining,
           });
           const receiving = consumer.receive({ timeout, signal });
-          const stopListening = onAbort(this.#host.closing, () => void consumer.close());
+          const stopListening = onAbort(this.#hooks.closing, () => void consumer.close());
           const message = await receiving.finally(stopListening);
           return message && this.#readAndAcknowledge(session, message, read);
         };
@@ -99,21 +100,21 @@ export class Receiver {
    * that back too, and every later transaction would meet the same message.
    */
   async receiveIn<T>(
-    transaction: AmbientTransaction,
+    transaction: TransactionContext,
     destination: Destination,
     options: ReceiveOptions,
     read: Read<T>,
   ): Promise<T | undefined> {
     const selector = checkedSelector(options.selector);
     const action = `Receiving from ${describeDestination(destination)}`;
-    const { session } = await waitFor(action, setupLimits(options), transaction.channel);
+    const { session } = await waitFor(action, setupLimits(options), transaction.holder);
     const consumer = await transaction.consumerFor(session, destination, { selector, ...setupLimits(options) });
-    const stops = [transaction.ending, this.#host.closing].map((signal) =>
+    const stops = [transaction.ending, this.#hooks.closing].map((signal) =>
       onAbort(signal, () => void consumer.close()),
     );
     const endsAt = performance.now() + (options.timeout ?? DEFAULT_WAIT);
     try {
-      while (!transaction.ending.aborted && !this.#host.closing?.aborted) {
+      while (!transaction.ending.aborted && !this.#hooks.closing?.aborted) {
         const message = await consumer.receive({
           timeout: Math.max(0, endsAt - performance.now()),
           signal: options.signal,
@@ -133,11 +134,11 @@ export class Receiver {
 
   async *browse(queue: Destination, options: BrowseOptions): AsyncGenerator<ReceivedMessage> {
     checkedSelector(options.selector);
-    const { opening, release } = await this.#host.run('work', async () => this.#shared.acquire());
+    const { opening, release } = await this.#hooks.run('work', async () => this.#shared.acquire());
     // A loop that is never finished must not keep the client from closing.
     let releasing: Promise<void> | undefined;
     const releaseOnce = () => (releasing ??= release());
-    const stopListening = onAbort(this.#host.closing, () => void releaseOnce());
+    const stopListening = onAbort(this.#hooks.closing, () => void releaseOnce());
     try {
       const { session } = await waitFor(`Browsing ${describeDestination(queue)}`, options, opening);
       yield* session.createBrowser(queue, options);
@@ -162,7 +163,7 @@ export class Receiver {
   }
 
   async #deadLetterIn(
-    transaction: AmbientTransaction,
+    transaction: TransactionContext,
     session: Session,
     message: ReceivedMessage,
     error: unknown,
@@ -171,11 +172,11 @@ export class Receiver {
     await sendDeadLetter(session.createProducer(deadLetterQueue), message, { error, attempts: 1 }).catch(
       (failure: unknown) => {
         // A commit would acknowledge the message without its dead letter.
-        transaction.doom(failure);
+        transaction.setRollbackOnly(failure);
         throw failure;
       },
     );
-    transaction.onCommit(() => this.#host.deadLetter({ message, error, attempts: 1, deadLetterQueue }));
+    transaction.onCommit(() => this.#hooks.deadLetter({ message, error, attempts: 1, deadLetterQueue }));
   }
 
   /** Left on its queue, the message would fail every later call. */
@@ -187,7 +188,7 @@ export class Receiver {
       return `The message was not acknowledged, because it could not be dead-lettered: ${reasonOf(failure)}`;
     }
     await session.acknowledge(message).catch(ignore);
-    this.#host.deadLetter({ message, error, attempts: 1, deadLetterQueue });
+    this.#hooks.deadLetter({ message, error, attempts: 1, deadLetterQueue });
     return `The message is now in ${describeDestination(deadLetterQueue)}.`;
   }
 }

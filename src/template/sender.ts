@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
-import type { AmbientTransaction, Channel } from '../connection/ambient/ambient-transaction.js';
+import type { TransactionContext, SessionHolder } from '../transaction/transaction-context.js';
 import type { ConnectionSource } from '../connection/api.js';
-import { sendThrough, type Middleware } from '../connection/middleware.js';
-import { asSendFailure, sendDeadline } from '../connection/producer.js';
+import { sendThrough, type Middleware } from '../middleware/middleware.js';
+import { asSendFailure, sendDeadline } from '../session/jms-producer.js';
 import { describeDestination, type Destination } from '../message/destination.js';
 import { throwIfErrorReply } from '../message/error-reply.js';
 import type { Message, ReceivedMessage } from '../message/message.js';
@@ -10,43 +10,43 @@ import { newMessageId, withHeaders, type SendResult } from '../message/outgoing.
 import { DEFAULT_TIMEOUT, type CallOptions, type Deadline } from '../support/deadline.js';
 import { JmsError, SendError, hasCode } from '../support/errors.js';
 import { beforeSending } from '../transport/send-window.js';
-import { Courier } from './courier.js';
-import { Exchange } from './exchange.js';
-import type { TemplateHost } from './host.js';
+import { FailoverSender } from './failover-sender.js';
+import { PendingRequest } from './pending-request.js';
+import type { ClientHooks } from './client-hooks.js';
 
 /** Makes the message of a call, within the call's deadline. */
-export type Compose = () => Message | Promise<Message>;
+export type MessageCreator = () => Message | Promise<Message>;
 
 /** Sends a template's messages and requests. */
 export class Sender {
   readonly #source: ConnectionSource;
-  readonly #courier: Courier;
-  readonly #host: TemplateHost;
+  readonly #failoverSender: FailoverSender;
+  readonly #hooks: ClientHooks;
   readonly #middleware: readonly Middleware[];
   readonly #replyQueue: Destination | undefined;
-  readonly #marksSends: boolean;
+  readonly #addsSendIds: boolean;
 
   constructor(
     source: ConnectionSource,
-    host: TemplateHost,
+    hooks: ClientHooks,
     middleware: readonly Middleware[],
     replyQueue: Destination | undefined,
   ) {
     this.#source = source;
-    this.#courier = Courier.of(source);
-    this.#host = host;
+    this.#failoverSender = FailoverSender.of(source);
+    this.#hooks = hooks;
     this.#middleware = middleware;
     this.#replyQueue = replyQueue;
-    this.#marksSends = source.reconnect?.duplicateDetection ?? false;
+    this.#addsSendIds = source.reconnect?.duplicateDetection ?? false;
   }
 
   send(
     destination: Destination,
-    compose: Compose,
+    createMessage: MessageCreator,
     options: CallOptions,
-    transaction?: AmbientTransaction,
+    transaction?: TransactionContext,
   ): Promise<SendResult> {
-    return this.#withMessage(destination, compose, options, (composed, deadline) => {
+    return this.#withMessage(destination, createMessage, options, (composed, deadline) => {
       // The id has to be the same when the send is repeated.
       const message = withHeaders(composed, { messageId: composed.messageId ?? newMessageId() });
       if (this.#middleware.length === 0) return this.#deliver(destination, message, deadline, transaction);
@@ -61,22 +61,22 @@ export class Sender {
   /** `replyTo` is a fixed reply queue for this request alone. */
   request(
     destination: Destination,
-    compose: Compose,
+    createMessage: MessageCreator,
     replyTo: Destination | undefined,
     options: CallOptions,
   ): Promise<ReceivedMessage> {
-    return this.#withMessage(destination, compose, options, async (composed, deadline) => {
+    return this.#withMessage(destination, createMessage, options, async (composed, deadline) => {
       const route = { destination, replyQueue: replyTo ?? this.#replyQueue, isOwnQueue: replyTo !== undefined };
       const latest: { replying?: Promise<ReceivedMessage> } = {};
       await sendThrough(this.#middleware, { destination, message: composed }, (message) => {
-        const exchange = new Exchange(
+        const request = new PendingRequest(
           message,
           { ...route, sendId: this.#sendIdFor(destination) },
-          this.#host,
+          this.#hooks,
           deadline,
         );
-        latest.replying = this.#courier.run(exchange, deadline, this.#host.closing);
-        return Promise.race([exchange.sent, latest.replying.then(() => exchange.sent)]);
+        latest.replying = this.#failoverSender.run(request, deadline, this.#hooks.closing);
+        return Promise.race([request.sent, latest.replying.then(() => request.sent)]);
       });
       if (latest.replying === undefined) {
         throw new JmsError('ILLEGAL_STATE', 'A middleware did not call next() for a request, so no reply can come.');
@@ -93,23 +93,23 @@ export class Sender {
     destination: Destination,
     message: Message,
     deadline: Deadline,
-    transaction: AmbientTransaction | undefined,
+    transaction: TransactionContext | undefined,
   ): Promise<SendResult> {
     const sendId = transaction ? undefined : this.#sendIdFor(destination);
-    const attempt = ({ session }: Channel) => session.send(destination, message, deadline, sendId);
+    const attempt = ({ session }: SessionHolder) => session.send(destination, message, deadline, sendId);
     return transaction
-      ? beforeSending(deadline, transaction.channel).then(attempt)
-      : this.#courier.run({ message, attempt }, deadline, this.#host.closing);
+      ? beforeSending(deadline, transaction.holder).then(attempt)
+      : this.#failoverSender.run({ message, attempt }, deadline, this.#hooks.closing);
   }
 
   /** None for a temporary destination, as the broker would keep a table of ids for each. */
   #sendIdFor({ temporary }: Destination): string | undefined {
-    return this.#marksSends && !temporary ? randomUUID() : undefined;
+    return this.#addsSendIds && !temporary ? randomUUID() : undefined;
   }
 
   async #withMessage<T>(
     destination: Destination,
-    compose: Compose,
+    createMessage: MessageCreator,
     options: CallOptions,
     work: (message: Message, deadline: Deadline) => Promise<T>,
   ): Promise<T> {
@@ -117,8 +117,10 @@ export class Sender {
     let isComposed = false;
     try {
       deadline.throwIfExpired();
-      const subscribed = destination.kind === 'topic' && !this.#source.outage ? this.#host.subscribed() : undefined;
-      const composing = subscribed ? Promise.all([compose(), subscribed]).then(([made]) => made) : compose();
+      const subscribed = destination.kind === 'topic' && !this.#source.outage ? this.#hooks.subscribed() : undefined;
+      const composing = subscribed
+        ? Promise.all([createMessage(), subscribed]).then(([made]) => made)
+        : createMessage();
       const message = composing instanceof Promise ? await deadline.race(composing) : composing;
       isComposed = true;
       return await work(message, deadline);

@@ -1,17 +1,17 @@
-import type { Channel } from '../connection/ambient/ambient-transaction.js';
+import type { SessionHolder } from '../transaction/transaction-context.js';
 import type { ConnectionSource } from '../connection/api.js';
-import { CachingConnectionFactory } from '../connection/caching-connection-factory.js';
+import { CachingConnectionFactory } from '../pool/caching-connection-factory.js';
 import { stillOffline } from '../connection/reconnect.js';
 import { waitFor, type Deadline } from '../support/deadline.js';
 import { hasCode, ignore } from '../support/errors.js';
 
 /** How long a call that has already run out of time waits for its clean-up, which goes on regardless. */
-const HURRIED = { timeout: 250 };
+const CLOSE_AFTER_TIMEOUT = { timeout: 250 };
 
-interface Share {
-  readonly opening: Promise<Channel>;
+interface SessionRef {
+  readonly opening: Promise<SessionHolder>;
   readonly cancel: AbortController;
-  channel?: Channel;
+  holder?: SessionHolder;
   failed?: boolean;
   users: number;
   /** The users that have yet to get the channel. */
@@ -21,7 +21,7 @@ interface Share {
 const sharedBySource = new WeakMap<ConnectionSource, SharedSession>();
 
 const afterClosing = (closing: Promise<unknown>, failure: unknown) =>
-  (hasCode(failure, 'TIMEOUT', 'ABORTED') ? waitFor('Closing', HURRIED, closing) : closing).catch(ignore);
+  (hasCode(failure, 'TIMEOUT', 'ABORTED') ? waitFor('Closing', CLOSE_AFTER_TIMEOUT, closing) : closing).catch(ignore);
 
 /** Runs `work`, then `close`. */
 export async function thenClose<T>(work: () => Promise<T>, close: () => Promise<unknown>): Promise<T> {
@@ -41,7 +41,7 @@ export async function thenClose<T>(work: () => Promise<T>, close: () => Promise<
  */
 export class SharedSession {
   readonly #source: ConnectionSource;
-  #current: Share | undefined;
+  #current: SessionRef | undefined;
 
   static of(source: ConnectionSource): SharedSession {
     const shared = sharedBySource.get(source) ?? new SharedSession(source);
@@ -54,35 +54,35 @@ export class SharedSession {
   }
 
   /** `deadline` limits the wait for the connection; `work` sets its own limits. */
-  async use<T>(deadline: Deadline, work: (channel: Channel) => Promise<T>): Promise<T> {
-    const share = this.#join();
+  async use<T>(deadline: Deadline, work: (holder: SessionHolder) => Promise<T>): Promise<T> {
+    const ref = this.#join();
     let failure: unknown;
     try {
       // No call may overtake one that still waits.
-      let channel = share.waiting === 0 ? share.channel : undefined;
-      if (channel === undefined) {
-        share.waiting++;
+      let holder = ref.waiting === 0 ? ref.holder : undefined;
+      if (holder === undefined) {
+        ref.waiting++;
         try {
-          channel = await deadline.race(share.opening);
+          holder = await deadline.race(ref.opening);
         } catch (error) {
           const { outage } = this.#source;
           throw outage && hasCode(error, 'TIMEOUT') ? stillOffline(outage) : error;
         } finally {
-          share.waiting--;
+          ref.waiting--;
         }
       }
-      return await work(channel);
+      return await work(holder);
     } catch (error) {
       throw (failure = error);
     } finally {
-      const closing = this.#leave(share);
+      const closing = this.#leave(ref);
       if (closing !== undefined) await afterClosing(closing, failure);
     }
   }
 
-  acquire(): { opening: Promise<Channel>; release: () => Promise<void> } {
-    const share = this.#join();
-    return { opening: share.opening, release: async () => this.#leave(share) };
+  acquire(): { opening: Promise<SessionHolder>; release: () => Promise<void> } {
+    const ref = this.#join();
+    return { opening: ref.opening, release: async () => this.#leave(ref) };
   }
 
   /** Gives back at once what is kept for a next call. */
@@ -91,43 +91,43 @@ export class SharedSession {
   }
 
   /** A pool's session is kept to the end of the tick, so that calls that follow each other borrow it once. */
-  #leave(share: Share): Promise<void> | undefined {
-    if (--share.users > 0) return undefined;
-    if (!(this.#source instanceof CachingConnectionFactory && share.channel)) return this.#close(share);
+  #leave(ref: SessionRef): Promise<void> | undefined {
+    if (--ref.users > 0) return undefined;
+    if (!(this.#source instanceof CachingConnectionFactory && ref.holder)) return this.#close(ref);
     process.nextTick(() => {
-      if (share.users === 0) this.#close(share).catch(ignore);
+      if (ref.users === 0) this.#close(ref).catch(ignore);
     });
     return undefined;
   }
 
-  #join(): Share {
+  #join(): SessionRef {
     const current = this.#current;
-    const isUsable = current !== undefined && !current.failed && current.channel?.session.isOpen !== false;
-    const share = isUsable ? current : (this.#current = this.#open());
-    share.users++;
-    return share;
+    const isUsable = current !== undefined && !current.failed && current.holder?.session.isOpen !== false;
+    const ref = isUsable ? current : (this.#current = this.#open());
+    ref.users++;
+    return ref;
   }
 
-  #open(): Share {
+  #open(): SessionRef {
     const cancel = new AbortController();
     const open = async () => {
       const connection = await this.#source.createConnection({ anonymous: true, signal: cancel.signal });
       try {
-        return (share.channel = { connection, session: await connection.createSession({ signal: cancel.signal }) });
+        return (ref.holder = { connection, session: await connection.createSession({ signal: cancel.signal }) });
       } catch (error) {
         void connection.close();
         throw error;
       }
     };
-    const share: Share = { opening: open(), cancel, users: 0, waiting: 0 };
-    share.opening.catch(() => (share.failed = true));
-    return share;
+    const ref: SessionRef = { opening: open(), cancel, users: 0, waiting: 0 };
+    ref.opening.catch(() => (ref.failed = true));
+    return ref;
   }
 
-  async #close(share: Share): Promise<void> {
-    if (this.#current === share) this.#current = undefined;
-    if (share.channel === undefined) share.cancel.abort();
-    const channel = share.channel ?? (await share.opening.catch(ignore));
-    await channel?.connection.close();
+  async #close(ref: SessionRef): Promise<void> {
+    if (this.#current === ref) this.#current = undefined;
+    if (ref.holder === undefined) ref.cancel.abort();
+    const holder = ref.holder ?? (await ref.opening.catch(ignore));
+    await holder?.connection.close();
   }
 }

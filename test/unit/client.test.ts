@@ -1,7 +1,7 @@
 import { inspect } from 'node:util';
 import { CachingConnectionFactory, ConnectionFactory, JmsError, createJms, topic } from 'jmskit';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { doubtingPort } from '../../src/client/usual-ports.js';
+import { withPortCheck } from '../../src/client/usual-ports.js';
 import { freePort } from '../brokers/ports.js';
 import { failureOf, range, thrownBy, until } from '../support/async.js';
 import { closeLater, recordingClient, unique } from '../support/clients.js';
@@ -264,7 +264,7 @@ describe('a port that is known for another protocol', () => {
   function connecting(scheme, port, transport) {
     vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
     onTestFinished(() => void vi.useRealTimers());
-    const factory = new ConnectionFactory({ transport: doubtingPort(transport, scheme, { host: 'broker', port }) });
+    const factory = new ConnectionFactory({ transport: withPortCheck(transport, scheme, { host: 'broker', port }) });
     return async () => {
       const failing = failureOf(factory.createConnection().then((connection) => connection.close()));
       await vi.advanceTimersByTimeAsync(20_000);

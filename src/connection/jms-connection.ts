@@ -1,0 +1,126 @@
+import { withDeadline, type CallOptions, type Deadline } from '../support/deadline.js';
+import { Deferred } from '../support/deferred.js';
+import { JmsError, closedError, ignore, toJmsError } from '../support/errors.js';
+import { printable } from '../support/text.js';
+import { requireFeature, type Capabilities } from '../transport/capabilities.js';
+import type { LossHandler, Transport, TransportConnection, TransportExtensions } from '../transport/port.js';
+import type { Connection } from './api.js';
+import type { Session, SessionOptions } from '../session/api.js';
+import { ResourceState } from '../support/resource-state.js';
+import { sessionModeOf } from '../session/option-rules.js';
+import { JmsSession, type SessionOwner } from '../session/jms-session.js';
+
+/** Opens something that can be lost before there is an object to tell. */
+async function openWatched<T extends { lose: LossHandler }>(open: (onLost: LossHandler) => Promise<T>): Promise<T> {
+  const state: { opened?: T; loss?: JmsError } = {};
+  state.opened = await open((error) => {
+    state.loss = error;
+    state.opened?.lose(error);
+  });
+  if (state.loss) throw state.loss;
+  return state.opened;
+}
+
+export class JmsConnection implements Connection, SessionOwner {
+  readonly transport: TransportConnection;
+  readonly broker: string;
+  readonly protocol: string;
+  readonly extensions: TransportExtensions | undefined;
+  readonly capabilities: Capabilities;
+  readonly clientId: string | undefined;
+  readonly #state = new ResourceState('connection');
+  readonly #sessions = new Set<JmsSession>();
+  readonly #ended = new Deferred<JmsError | undefined>();
+  onBlocked?: (reason: string | undefined) => void;
+  #blockedBy: string | undefined;
+  #pinging: Promise<void> | undefined;
+
+  static async open(transport: Transport, clientId: string | undefined, deadline: Deadline): Promise<JmsConnection> {
+    let connection: JmsConnection | undefined;
+    const onBlocked = (reason: string | undefined) => {
+      if (connection === undefined) return;
+      connection.#blockedBy = reason;
+      connection.onBlocked?.(reason);
+    };
+    try {
+      return await openWatched(async (onLost) => {
+        const connecting = transport.connect({ clientId, onLost, onBlocked }, deadline);
+        const opened = await deadline.race(connecting, (late) => late.close(deadline));
+        return (connection = new JmsConnection(opened, clientId));
+      });
+    } catch (error) {
+      throw toJmsError(error, 'CONNECTION_FAILED', 'Could not connect');
+    }
+  }
+
+  private constructor(transport: TransportConnection, clientId: string | undefined) {
+    this.transport = transport;
+    this.broker = transport.broker;
+    this.protocol = transport.protocol;
+    this.extensions = transport.extensions;
+    this.capabilities = transport.capabilities;
+    this.clientId = clientId;
+  }
+
+  get isOpen(): boolean {
+    return this.#state.isOpen;
+  }
+
+  get closed(): Promise<JmsError | undefined> {
+    return this.#ended.promise;
+  }
+
+  async createSession(options?: SessionOptions): Promise<Session> {
+    const mode = sessionModeOf(options);
+    const transacted = mode === 'transacted';
+    if (transacted) requireFeature(this, 'transactions');
+    this.#state.throwIfEnded();
+    const session = await withDeadline('Creating a session', options, (deadline) =>
+      openWatched(async (onLost) => {
+        const transport = await deadline.race(this.transport.openSession({ transacted, onLost }), (late) =>
+          late.close(),
+        );
+        return new JmsSession(this, transport, mode);
+      }),
+    );
+    this.#state.throwIfEnded();
+    this.#sessions.add(session);
+    return session;
+  }
+
+  async check(): Promise<void> {
+    this.#state.throwIfEnded();
+    if (this.#blockedBy !== undefined) {
+      throw new JmsError('LIMIT_EXCEEDED', `${this.broker} takes no messages for now: ${printable(this.#blockedBy)}.`);
+    }
+    await (this.#pinging ??= this.transport.ping().finally(() => (this.#pinging = undefined)));
+  }
+
+  close(options?: CallOptions): Promise<void> {
+    return this.#state.close(options, async (deadline) => {
+      const closing = Array.from(this.#sessions, (session) => session.close(deadline.remaining));
+      await deadline.race(Promise.all(closing)).catch(ignore);
+      await this.transport.close(deadline);
+      this.#end(closedError('connection'));
+      this.#ended.resolve(undefined);
+    });
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  lose(error: JmsError): void {
+    this.#end(error);
+    this.#ended.resolve(error);
+  }
+
+  ended(session: JmsSession): void {
+    this.#sessions.delete(session);
+  }
+
+  #end(reason: JmsError): void {
+    this.#state.lose(reason);
+    for (const session of this.#sessions) session.lose(reason);
+  }
+}

@@ -1,0 +1,56 @@
+import type { Destination } from '../message/destination.js';
+import type { ReceivedMessage } from '../message/message.js';
+import type { Closeable } from '../support/closeable.js';
+import type { CallOptions } from '../support/deadline.js';
+import type { JmsError } from '../support/errors.js';
+
+export interface SubscriptionOptions {
+  /** A JMS message selector. Other messages stay where they are. */
+  readonly selector?: string | undefined;
+  /** The name of a durable or shared subscription to a topic. */
+  readonly subscription?: string;
+  /** Keeps the subscription, and collects messages, while it has no consumer. Default: true if named and not shared. */
+  readonly durable?: boolean;
+  /** Lets several consumers divide the subscription's messages. Default false. */
+  readonly shared?: boolean;
+  /** Leaves out what this connection published to the topic. Default false. */
+  readonly noLocal?: boolean;
+}
+
+/** The options of `createConsumer()`. */
+export interface ConsumerOptions extends SubscriptionOptions, CallOptions {
+  /** How many messages to fetch ahead of `receive()`. Default 0: one for each call. */
+  readonly prefetch?: number;
+  /** Keeps order while it holds many unacknowledged messages, even where that means getting no more. Default false. */
+  readonly keepsOrder?: boolean;
+  /** @internal Set by a listener: how many messages it works on at once. Its `prefetch` counts those too. */
+  readonly concurrency?: number;
+  /** @internal Told of a loss even while no call waits. */
+  readonly onLost?: (error: JmsError) => void;
+  /** @internal The caller acknowledges each message before it asks for the next. */
+  readonly holdsOne?: boolean;
+  /** @internal */
+  readonly exclusive?: boolean;
+  /** @internal Without it, the next `receive()` that finds nothing else fails with the error. */
+  readonly onUnreadable?: (error: JmsError) => void;
+}
+
+export interface WaitOptions {
+  /** Milliseconds to wait for a message. 0 takes only one that is ready. Default 5,000. */
+  readonly timeout?: number | undefined;
+  /** Ends the wait early with `ABORTED`. */
+  readonly signal?: AbortSignal | undefined;
+}
+
+/** Iterating over it is `receive()` without a timeout, until it is closed. Leaving the loop does not close it. */
+export interface MessageConsumer extends Closeable, AsyncIterable<ReceivedMessage> {
+  readonly destination: Destination;
+  /** Resolves with undefined on timeout, and when the consumer is closed meanwhile. */
+  receive(options?: WaitOptions): Promise<ReceivedMessage | undefined>;
+  /** @internal Takes a message that has been prefetched, for a caller that acknowledges it. */
+  poll(): ReceivedMessage | undefined;
+  /** @internal Whether it has no message, no waiting call and no credit, so that it can be kept without hoarding. */
+  readonly isIdle: boolean;
+  /** @internal Raises a listener's prefetch, or ends it with 0. What has been prefetched stays. */
+  resize(prefetch: number): void;
+}

@@ -1,0 +1,206 @@
+import { withDeadline, type CallOptions } from '../support/deadline.js';
+import { closedError, hasCode, ignore, type JmsError } from '../support/errors.js';
+import { checkOptions, checkValue, is, type Rules } from '../support/options.js';
+import type { Connection, ConnectionOptions, ConnectionSource } from '../connection/api.js';
+import { PooledConnection } from './pooled-connection.js';
+import { SessionCache } from './session-cache.js';
+import { ResourceState } from '../support/resource-state.js';
+import { CONNECTION_RULES } from '../connection/option-rules.js';
+import {
+  keepConnecting,
+  reconnectRule,
+  reconnectSettings,
+  stillOffline,
+  type ReconnectFailure,
+  type ReconnectOptions,
+  type ReconnectSettings,
+} from '../connection/reconnect.js';
+
+/** The options of a `CachingConnectionFactory`. */
+export interface CachingOptions {
+  /** How many connections to the broker there may be. A further one opens only while all are in use. Default 1. */
+  readonly maxConnections?: number;
+  /** How many idle sessions of each mode a connection keeps, with their producers. Default 10. */
+  readonly sessionCacheSize?: number;
+  /** Keeps idle queue consumers without prefetch too, which saves repeated receives two round trips. Default false. */
+  readonly cacheConsumers?: boolean;
+  /** How a lost connection is replaced. With false, only a later call connects again. */
+  readonly reconnect?: ReconnectOptions | false;
+}
+
+const RULES: Rules<CachingOptions> = {
+  maxConnections: is.integer(1, 1000),
+  sessionCacheSize: is.integer(0),
+  cacheConsumers: is.boolean,
+  reconnect: reconnectRule,
+};
+
+export const connectionSourceRule = is.objectWith('createConnection');
+
+/** One place in the pool. */
+interface Slot {
+  readonly cache: Promise<SessionCache>;
+  /** Ends the attempts to connect. */
+  readonly cancel: AbortController;
+  connection?: Connection;
+  borrowers: number;
+}
+
+/** @internal Told what happens to the connections to the broker. */
+export interface PoolObserver {
+  connected(connection: Connection): void;
+  disconnected(error: JmsError): void;
+  reconnectFailed(failure: ReconnectFailure): void;
+  blocked(reason: string | undefined): void;
+}
+
+/**
+ * Shares a bounded number of connections among any number of borrowers. Closing a borrowed connection or session
+ * returns it. A lost connection is replaced, and borrowers wait for that.
+ */
+export class CachingConnectionFactory implements ConnectionSource {
+  /** @internal */
+  readonly observers = new Set<PoolObserver>();
+  /** @internal */
+  readonly reconnect: ReconnectSettings | undefined;
+  readonly #target: ConnectionSource & { readonly clientId?: string };
+  readonly #options: Required<Omit<CachingOptions, 'reconnect'>>;
+  /** The first slot owns the client id. */
+  readonly #slots: (Slot | undefined)[];
+  readonly #state = new ResourceState('connection factory');
+  /** The latest failure, from a loss until a connection opens or the attempts end. */
+  #failure: JmsError | undefined;
+
+  constructor(target: ConnectionSource, options: CachingOptions = {}) {
+    checkValue('The target of a CachingConnectionFactory', target, connectionSourceRule);
+    checkOptions('new CachingConnectionFactory()', options, RULES);
+    const { maxConnections = 1, sessionCacheSize = 10, cacheConsumers = false } = options;
+    this.reconnect = reconnectSettings(options.reconnect);
+    this.#target = target;
+    this.#options = { maxConnections, sessionCacheSize, cacheConsumers };
+    this.#slots = Array.from({ length: maxConnections });
+  }
+
+  get maxConnections(): number {
+    return this.#options.maxConnections;
+  }
+
+  /** @internal */
+  get outage(): JmsError | undefined {
+    return this.#failure && !this.#slots.some((slot) => slot?.connection?.isOpen) ? this.#failure : undefined;
+  }
+
+  async createConnection(options: ConnectionOptions = {}): Promise<Connection> {
+    checkOptions('createConnection()', options, CONNECTION_RULES);
+    this.#state.throwIfEnded();
+    return withDeadline('Connecting', options, async (deadline) => {
+      const slot = this.#slotFor(options.anonymous === true || this.#target.clientId === undefined);
+      const release = () => {
+        slot.borrowers--;
+      };
+      slot.borrowers++;
+      try {
+        return new PooledConnection(await deadline.race(slot.cache), release);
+      } catch (error) {
+        release();
+        throw this.#failure && hasCode(error, 'TIMEOUT') ? stillOffline(this.#failure) : error;
+      }
+    });
+  }
+
+  /** Closes every connection, borrowed or not. */
+  close(options?: CallOptions): Promise<void> {
+    return this.#state.close(options, (deadline) => this.#closeSlots(() => true, deadline.remaining));
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  /** @internal Closes the connections that nobody has borrowed. The factory stays usable. */
+  closeIdle(options: CallOptions): Promise<void> {
+    return this.#closeSlots((slot) => slot.borrowers === 0, options);
+  }
+
+  async #closeSlots(isToClose: (slot: Slot) => boolean, options: CallOptions): Promise<void> {
+    const closing = this.#slots.map(async (slot) => {
+      if (slot === undefined || !isToClose(slot)) return;
+      slot.cancel.abort(closedError('connection factory'));
+      await slot.cache.catch(ignore);
+      if (isToClose(slot)) await slot.connection?.close(options);
+    });
+    await Promise.all(closing);
+  }
+
+  #slotFor(anyWillDo: boolean): Slot {
+    const candidates = this.#slots.slice(0, anyWillDo ? undefined : 1);
+    const loads = candidates.map((slot) => this.#loadOf(slot));
+    const index = loads.indexOf(Math.min(...loads));
+    const slot = this.#slots[index];
+    return slot === undefined || isEnded(slot) ? this.#open(index, slot) : slot;
+  }
+
+  /** An idle connection is best, then an empty place, then the least busy connection. In an outage, any that is open. */
+  #loadOf(slot: Slot | undefined): number {
+    if (this.#failure && !slot?.connection?.isOpen) return Infinity;
+    return slot === undefined || isEnded(slot) ? 0.5 : slot.borrowers;
+  }
+
+  #open(index: number, previous: Slot | undefined): Slot {
+    const cancel = new AbortController();
+    const connect = () => this.#target.createConnection({ anonymous: index > 0, signal: cancel.signal });
+    const open = async () => {
+      // Its client id is free only when it has gone.
+      await (
+        await previous?.cache.catch(ignore)
+      )?.connection.closed;
+      // Only a broker that has been reached is waited for, so a wrong address fails at once.
+      const settings = this.#failure && this.reconnect;
+      const connection = await (settings
+        ? keepConnecting(connect, settings, cancel.signal, this.#onFailure)
+        : connect());
+      this.#watch(slot, connection);
+      return new SessionCache(connection, this.#options);
+    };
+    const slot: Slot = { borrowers: 0, cancel, cache: open() };
+    slot.cache.catch(() => {
+      if (this.#slots[index] !== slot) return;
+      this.#slots[index] = undefined;
+      this.#failure = undefined;
+    });
+    return (this.#slots[index] = slot);
+  }
+
+  #watch(slot: Slot, connection: Connection): void {
+    slot.connection = connection;
+    this.#failure = undefined;
+    let isBlocked = false;
+    connection.onBlocked = (reason) => {
+      isBlocked = reason !== undefined;
+      this.#tell((observer) => observer.blocked(reason));
+    };
+    this.#tell((observer) => observer.connected(connection));
+    void connection.closed.then((error) => {
+      if (error === undefined) return;
+      const index = this.#slots.indexOf(slot);
+      if (this.reconnect && this.#state.isOpen) {
+        this.#failure = error;
+        if (index !== -1) this.#open(index, slot);
+      }
+      // The next connection says for itself whether it is blocked.
+      if (isBlocked) connection.onBlocked?.(undefined);
+      this.#tell((observer) => observer.disconnected(error));
+    });
+  }
+
+  readonly #onFailure = (failure: ReconnectFailure): void => {
+    this.#failure = failure.error;
+    this.#tell((observer) => observer.reconnectFailed(failure));
+  };
+
+  #tell(notify: (observer: PoolObserver) => void): void {
+    this.observers.forEach(notify);
+  }
+}
+
+const isEnded = ({ connection, cancel }: Slot) => (connection ? !connection.isOpen : cancel.signal.aborted);

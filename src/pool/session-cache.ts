@@ -1,0 +1,45 @@
+import type { CallOptions } from '../support/deadline.js';
+import type { Connection } from '../connection/api.js';
+import type { Session, SessionOptions } from '../session/api.js';
+import type { SessionMode } from '../session/option-rules.js';
+import { ConsumerCache } from './consumer-cache.js';
+
+export interface CachedSession {
+  readonly mode: SessionMode;
+  readonly session: Session;
+  readonly consumers: ConsumerCache | undefined;
+}
+
+interface Limits {
+  readonly sessionCacheSize: number;
+  readonly cacheConsumers: boolean;
+}
+
+/** The idle sessions of one pooled connection. */
+export class SessionCache {
+  readonly connection: Connection;
+  /** One callback for each borrower: a `then` on the connection's own promise would outlast its lease. */
+  readonly onEnded = new Set<(reason: Awaited<Connection['closed']>) => void>();
+  readonly #limits: Limits;
+  readonly #idle: Record<SessionMode, CachedSession[]> = { auto: [], client: [], transacted: [] };
+
+  constructor(connection: Connection, limits: Limits) {
+    this.connection = connection;
+    this.#limits = limits;
+    void connection.closed.then((reason) => this.onEnded.forEach((notify) => notify(reason)));
+  }
+
+  async take(mode: SessionMode, options: SessionOptions | undefined): Promise<CachedSession> {
+    const idle = this.connection.isOpen && !options?.signal?.aborted ? this.#idle[mode] : [];
+    for (let cached; (cached = idle.pop());) if (cached.session.isOpen) return cached;
+    const session = await this.connection.createSession(options);
+    return { mode, session, consumers: this.#limits.cacheConsumers ? new ConsumerCache() : undefined };
+  }
+
+  /** Takes back a session that holds no message and no open transaction. */
+  async put(cached: CachedSession, options: CallOptions): Promise<void> {
+    const idle = this.#idle[cached.mode];
+    if (cached.session.isOpen && idle.length < this.#limits.sessionCacheSize) idle.push(cached);
+    else await cached.session.close(options);
+  }
+}

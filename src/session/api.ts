@@ -1,0 +1,83 @@
+import type { ConsumerOptions, MessageConsumer } from '../consumer/api.js';
+import type { Destination } from '../message/destination.js';
+import type { Message, ReceivedMessage } from '../message/message.js';
+import type { SendDefaults, SendOptions, SendResult } from '../message/outgoing.js';
+import type { Closeable } from '../support/closeable.js';
+import type { CallOptions, Deadline } from '../support/deadline.js';
+
+/** The options of `createSession()` and `execute()`. */
+export interface SessionOptions extends CallOptions {
+  /** Sends and receives take effect at `commit()`. Default false. */
+  readonly transacted?: boolean;
+  /** `auto` (the default) acknowledges a message as it is handed over; `client` waits for `acknowledge()`. */
+  readonly acknowledge?: 'auto' | 'client';
+}
+
+/** `timeout` and `signal` apply to beginning and to committing, not to the work in between. */
+export interface TransactionOptions extends CallOptions {
+  /** `join` (the default) takes part in a transaction that is under way; `new` always has its own. */
+  readonly propagation?: 'join' | 'new';
+}
+
+/** The scope of acknowledgement and transactions. Calls on it may overlap. A plain string is a queue's name. */
+export interface Session extends Closeable {
+  readonly transacted: boolean;
+  /** `defaults` apply to each of its sends. */
+  createProducer(destination: Destination | string, defaults?: SendDefaults): MessageProducer;
+  /** @internal A listener's `acknowledge()`. It may throw, and returns a promise only if the broker has to answer. */
+  accept(message: Message): Promise<void> | undefined;
+  /** @internal A producer's send, within the caller's deadline. The broker knows a repeat by `sendId`. */
+  send(destination: Destination, message: Message, deadline: Deadline, sendId?: string): Promise<SendResult>;
+  /** Resolves when the broker has the subscription. */
+  createConsumer(destination: Destination | string, options?: ConsumerOptions): Promise<MessageConsumer>;
+  /** The messages in a queue, which stay there. */
+  createBrowser(queue: Destination | string, options?: BrowseOptions): AsyncIterable<ReceivedMessage>;
+  /** A queue with a name of its own, as for replies. */
+  createTemporaryQueue(options?: CallOptions): Promise<TemporaryDestination>;
+  /** A topic with a name of its own. */
+  createTemporaryTopic(options?: CallOptions): Promise<TemporaryDestination>;
+  /** Acknowledges one message, or without an argument all that the session has received. Repeating it is harmless. */
+  acknowledge(message?: Message, options?: CallOptions): Promise<void>;
+  /** Delivers every unacknowledged message again, in order. */
+  recover(): Promise<void>;
+  /** Fails with `TRANSACTION_ROLLED_BACK`, or with `TRANSACTION_IN_DOUBT` when the broker's answer is lost. */
+  commit(options?: CallOptions): Promise<void>;
+  /** Discards what was sent, and delivers what was received again, in order. */
+  rollback(options?: CallOptions): Promise<void>;
+  /** Deletes a durable subscription that has no consumer, and its messages. */
+  unsubscribe(name: string, options?: UnsubscribeOptions): Promise<void>;
+}
+
+/** The options of a send through a producer. */
+export interface ProducerSendOptions extends SendOptions {
+  /** The broker drops the message if it has lately had one with this id. It needs `duplicateDetection`, and no transaction. */
+  readonly duplicateId?: string;
+}
+
+/** Sends messages to one destination, in its session. */
+export interface MessageProducer {
+  readonly destination: Destination;
+  /** Resolves when the broker has taken the message. */
+  send(message: Message, options?: ProducerSendOptions): Promise<SendResult>;
+  /** Refuses later sends. The session owns the link to the broker, so a producer that is never closed leaks nothing. */
+  close(): Promise<void>;
+}
+
+/** The options of `unsubscribe()`. */
+export interface UnsubscribeOptions extends CallOptions {
+  /** The subscription's topic. Only the REST interface needs it. */
+  readonly topic?: Destination;
+}
+
+/** The options of browsing. `timeout` applies to each step. */
+export interface BrowseOptions extends CallOptions {
+  /** A JMS message selector. Default: every message. */
+  readonly selector?: string | undefined;
+}
+
+/** Lasts until it is deleted or its connection to the broker ends. Only that connection should consume from it. */
+export interface TemporaryDestination extends Destination {
+  readonly temporary: true;
+  /** Deletes it with its messages. */
+  delete(options?: CallOptions): Promise<void>;
+}

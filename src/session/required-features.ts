@@ -1,0 +1,34 @@
+import { isDeadLetter } from '../message/dead-letter.js';
+import { DEFAULT_PRIORITY } from '../message/message.js';
+import { isDelayed, type OutgoingMessage } from '../message/outgoing.js';
+import { invalidArgument } from '../support/errors.js';
+import { quote } from '../support/text.js';
+import { requireFeature, type BrokerProfile } from '../transport/capabilities.js';
+import type { SubscriptionPlan } from '../consumer/option-rules.js';
+
+export function checkCanSend(profile: BrokerProfile, message: OutgoingMessage): void {
+  if (message.body.kind === 'map') requireFeature(profile, 'mapMessages');
+  if (message.body.kind === 'stream') requireFeature(profile, 'streamMessages');
+  // Another client may have set a priority that the broker ignores, and its dead letter must get through.
+  if (message.priority !== DEFAULT_PRIORITY && !isDeadLetter(message)) requireFeature(profile, 'priority');
+  if (message.expiration !== undefined) requireFeature(profile, 'expiry');
+  if (message.groupId !== undefined) requireFeature(profile, 'groups');
+  if (isDelayed(message)) requireFeature(profile, 'deliveryDelay');
+}
+
+export function checkCanSubscribe(
+  profile: BrokerProfile & { readonly clientId: string | undefined },
+  { destination, selector, subscription, noLocal }: SubscriptionPlan,
+): void {
+  if (selector !== undefined) requireFeature(profile, `${destination.kind}Selectors`);
+  if (noLocal) requireFeature(profile, 'noLocal');
+  if (subscription?.shared) {
+    requireFeature(profile, subscription.durable ? 'sharedDurableSubscriptions' : 'sharedSubscriptions');
+  }
+  if (subscription?.durable) requireFeature(profile, 'durableSubscriptions');
+  if (subscription?.shared === false && profile.clientId === undefined) {
+    throw invalidArgument(
+      `The durable subscription ${quote(subscription.name)} needs a 'clientId', or 'shared: true'.`,
+    );
+  }
+}

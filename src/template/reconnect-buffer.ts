@@ -1,0 +1,102 @@
+import type { ConnectionSource } from '../connection/api.js';
+import { stillOffline, type ReconnectSettings } from '../connection/reconnect.js';
+import type { Message } from '../message/message.js';
+import { sizeOf } from '../message/size.js';
+import { onAbort, sleep } from '../support/abort.js';
+import { backoffDelay } from '../support/backoff.js';
+import type { Deadline } from '../support/deadline.js';
+import { Deferred } from '../support/deferred.js';
+import { JmsError, closedError, hasCode } from '../support/errors.js';
+
+/** Lets all the sends of a lost connection arrive, and slows those that fail on a connection that stays open. */
+const PAUSE = { initialDelay: 10, multiplier: 2, maxDelay: 1_000 };
+
+/** A send that may have to wait. */
+export interface PendingSend {
+  readonly message: Message;
+  /** Its place in the order of all sends. */
+  readonly sequence: number;
+  readonly deadline: Deadline;
+  /** That of its client. The factory may be shared, and stay open. */
+  readonly closing: AbortSignal | undefined;
+}
+
+interface Waiter {
+  readonly sequence: number;
+  readonly released: Deferred;
+}
+
+/** Where sends wait for a connection. They leave in the order in which they were made. */
+export class ReconnectBuffer {
+  readonly #source: ConnectionSource;
+  readonly #limits: ReconnectSettings;
+  readonly #waiters = new Set<Waiter>();
+  #bytes = 0;
+  #lastLoss: JmsError | undefined;
+  #watch: AbortController | undefined;
+
+  constructor(source: ConnectionSource, limits: ReconnectSettings) {
+    this.#source = source;
+    this.#limits = limits;
+  }
+
+  get hasPendingSends(): boolean {
+    return this.#waiters.size > 0;
+  }
+
+  /** For a new send, which is refused if there is no room. */
+  add(send: PendingSend): Promise<void> {
+    const { maxWaitingSends, maxWaitingBytes } = this.#limits;
+    const size = sizeOf(send.message);
+    const isFull = this.#waiters.size >= maxWaitingSends;
+    if (!isFull && this.#bytes + size <= maxWaitingBytes) return this.#wait(send, size, 1);
+    const limit = isFull ? `maxWaitingSends (${maxWaitingSends})` : `maxWaitingBytes (${maxWaitingBytes})`;
+    const problem = `The broker is out of reach, and this send would exceed reconnect.${limit}.`;
+    throw new JmsError('LIMIT_EXCEEDED', `${problem} ${this.#reason?.message ?? ''}`, { cause: this.#reason });
+  }
+
+  /** For a send that was under way, and so is in memory already. */
+  addAfterLoss(send: PendingSend, loss: JmsError, losses: number): Promise<void> {
+    this.#lastLoss = loss;
+    return this.#wait(send, sizeOf(send.message), losses);
+  }
+
+  get #reason(): JmsError | undefined {
+    return this.#source.outage ?? this.#lastLoss;
+  }
+
+  async #wait({ sequence, deadline, closing }: PendingSend, size: number, losses: number): Promise<void> {
+    const waiter: Waiter = { sequence, released: new Deferred() };
+    this.#waiters.add(waiter);
+    this.#bytes += size;
+    if (this.#watch === undefined) void this.#awaitConnection((this.#watch = new AbortController()), losses);
+    const stopListening = onAbort(closing, () => waiter.released.reject(closedError('client')));
+    try {
+      await deadline.race(waiter.released.promise);
+    } catch (error) {
+      throw hasCode(error, 'TIMEOUT') && this.#reason ? stillOffline(this.#reason) : error;
+    } finally {
+      stopListening();
+      this.#bytes -= size;
+      if (this.#waiters.delete(waiter) && !this.hasPendingSends) this.#takeAll();
+    }
+  }
+
+  async #awaitConnection({ signal }: AbortController, losses: number): Promise<void> {
+    try {
+      await sleep(backoffDelay(PAUSE, losses), signal);
+      await (await this.#source.createConnection({ anonymous: true, timeout: Infinity, signal })).close();
+      if (!signal.aborted) for (const { released } of this.#takeAll()) released.resolve();
+    } catch (error) {
+      if (!signal.aborted) for (const { released } of this.#takeAll()) released.reject(error);
+    }
+  }
+
+  #takeAll(): Waiter[] {
+    const waiters = [...this.#waiters].sort((a, b) => a.sequence - b.sequence);
+    this.#waiters.clear();
+    this.#watch?.abort();
+    this.#watch = undefined;
+    return waiters;
+  }
+}

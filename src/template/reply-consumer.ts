@@ -1,0 +1,117 @@
+import type { Connection } from '../connection/api.js';
+import type { MessageConsumer } from '../consumer/api.js';
+import type { Session } from '../session/api.js';
+import { destinationKey, type Destination } from '../message/destination.js';
+import type { ReceivedMessage } from '../message/message.js';
+import { newMessageId } from '../message/outgoing.js';
+import { selectorLiteral } from '../message/selector/tokens.js';
+import { Deferred } from '../support/deferred.js';
+import { JmsError, closedError, ignore } from '../support/errors.js';
+import { quote } from '../support/text.js';
+
+const PREFETCH = 200;
+
+interface Opened {
+  readonly session: Session;
+  readonly replyTo: Destination;
+}
+
+export interface ReplyConsumerOptions {
+  /** A fixed reply queue. Without one the channel has a temporary queue. */
+  readonly queue?: Destination | undefined;
+  /** The one reply to take from the fixed queue. Without it the channel takes those to its own ids. */
+  readonly correlationId?: string;
+  readonly onLateReply: (message: ReceivedMessage) => void;
+}
+
+/** Without selectors, a fixed reply queue serves one connection, which takes all that is on it. */
+export const canSelect = ({ capabilities }: Connection): boolean => capabilities.queueSelectors !== 'refused';
+
+const consumersByConnection = new WeakMap<Connection, Map<string, ReplyConsumer>>();
+
+/** One consumer that hands each reply to the request with its correlation id. */
+export class ReplyConsumer {
+  readonly #idPrefix = `${newMessageId()}:`;
+  readonly #pending = new Map<string, Deferred<ReceivedMessage>>();
+  readonly #opening: Promise<Opened>;
+  #sequence = 0;
+  #end: { readonly reason: unknown } | undefined;
+
+  /** The channel that lives as long as the connection to the broker, pooled or not. */
+  static sharedOn(borrowed: Connection, options: ReplyConsumerOptions): ReplyConsumer {
+    const connection = borrowed.pooled ?? borrowed;
+    const consumers = consumersByConnection.get(connection) ?? new Map<string, ReplyConsumer>();
+    consumersByConnection.set(connection, consumers);
+    const key = options.queue === undefined ? '' : destinationKey(options.queue);
+    const known = consumers.get(key);
+    if (known !== undefined && known.#end === undefined) return known;
+    const created = new ReplyConsumer(connection, options);
+    consumers.set(key, created);
+    return created;
+  }
+
+  constructor(connection: Connection, options: ReplyConsumerOptions) {
+    this.#opening = this.#open(connection, options);
+    this.#opening.catch((reason: unknown) => this.#fail(reason));
+  }
+
+  /** Resolves once replies to it can be received. */
+  async replyTo(): Promise<Destination> {
+    return (await this.#opening).replyTo;
+  }
+
+  nextId(): string {
+    return `${this.#idPrefix}${++this.#sequence}`;
+  }
+
+  /** Call `forget` when the reply is no longer wanted. */
+  expect(correlationId: string): { reply: Deferred<ReceivedMessage>; forget: () => void } {
+    if (this.#end) throw this.#end.reason;
+    if (this.#pending.has(correlationId)) {
+      const problem = `A request with the correlation id ${quote(correlationId)} is still waiting for its reply.`;
+      throw new JmsError('ILLEGAL_STATE', `${problem} Give each its own id, or none.`);
+    }
+    const reply = new Deferred<ReceivedMessage>();
+    this.#pending.set(correlationId, reply);
+    return { reply, forget: () => void this.#pending.delete(correlationId) };
+  }
+
+  async close(): Promise<void> {
+    const opened = await this.#opening.catch(ignore);
+    await opened?.session.close();
+  }
+
+  async #open(connection: Connection, { queue, correlationId, onLateReply }: ReplyConsumerOptions): Promise<Opened> {
+    const session = await connection.createSession();
+    try {
+      const replyTo = queue ?? (await session.createTemporaryQueue());
+      // Other requesters may use a fixed queue too, and their replies have to stay on it.
+      const test = correlationId === undefined ? `LIKE '${this.#idPrefix}%'` : `= ${selectorLiteral(correlationId)}`;
+      const filter = canSelect(connection) ? { selector: `JMSCorrelationID ${test}` } : { exclusive: true };
+      const consumer = await session.createConsumer(replyTo, { ...(queue && filter), prefetch: PREFETCH });
+      void this.#dispatch(consumer, onLateReply).then(() => session.close());
+      return { session, replyTo };
+    } catch (error) {
+      void session.close();
+      throw error;
+    }
+  }
+
+  async #dispatch(consumer: MessageConsumer, onLateReply: ReplyConsumerOptions['onLateReply']): Promise<void> {
+    try {
+      for await (const message of consumer) {
+        const reply = message.correlationId === undefined ? undefined : this.#pending.get(message.correlationId);
+        if (reply === undefined) onLateReply(message);
+        else reply.resolve(message);
+      }
+      this.#fail(closedError('connection'));
+    } catch (reason) {
+      this.#fail(reason);
+    }
+  }
+
+  #fail(reason: unknown): void {
+    this.#end = { reason };
+    for (const reply of this.#pending.values()) reply.reject(reason);
+  }
+}
