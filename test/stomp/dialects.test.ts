@@ -47,7 +47,11 @@ test.each([queue, topic])('large messages on a $name do not keep handlers idle',
   const destination = create(unique());
   const all = gate();
   const seen = [];
-  jms.listen(destination, (text) => (seen.push(text.length), all.opened), { concurrency: 4 });
+  const handler = (text) => {
+    seen.push(text.length);
+    return all.opened;
+  };
+  jms.listen(destination, handler, { concurrency: 4 });
   await jms.start();
   for (const n of range(4)) await jms.template.convertAndSend(destination, 'x'.repeat(50_000 + n));
   await until(() => seen.length).toBe(4);

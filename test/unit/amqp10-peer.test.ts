@@ -46,7 +46,10 @@ test('a send that times out without credit surely failed, and is never written',
       links.set(receiver.target.address, receiver);
       if (receiver.target.address === 'open') receiver.add_credit(10);
     },
-    message: ({ message, delivery }) => (arrived.push(message.body), delivery.accept()),
+    message: ({ message, delivery }) => {
+      arrived.push(message.body);
+      delivery.accept();
+    },
   });
   await template.convertAndSend('open', 'first');
   const patient = template.convertAndSend('full', 'patient');
@@ -108,7 +111,10 @@ test('a message above the size that the link takes surely fails, and fails no ot
       receiver.local.attach.max_message_size = 1_000;
       receiver.add_credit(1);
     },
-    message: ({ message, delivery }) => (arrived.push(message.body), delivery.accept()),
+    message: ({ message, delivery }) => {
+      arrived.push(message.body);
+      delivery.accept();
+    },
   });
   const [large, small] = ['x'.repeat(1_000), 'small'].map((text) => template.convertAndSend('q', text));
   expect(await failureOf(large)).toMatchObject({ code: 'BROKER_REFUSED', outcome: 'failed' });
@@ -119,7 +125,10 @@ test('a message above the size that the link takes surely fails, and fails no ot
 test('a producer gives back the credit that is drained, and goes on with new credit', async () => {
   const links = [];
   const { template } = await clientOfPeer({
-    receiver_open: ({ receiver }) => (links.push(receiver), receiver.add_credit(10)),
+    receiver_open: ({ receiver }) => {
+      links.push(receiver);
+      receiver.add_credit(10);
+    },
     message: ({ delivery }) => delivery.accept(),
   });
   await template.convertAndSend('q', 'before');
@@ -154,7 +163,11 @@ test('a commit that is settled without an outcome is in doubt', async () => {
 });
 
 test('a session or a link past the limits is refused, and the rest goes on', async () => {
-  const handlers = { session_open: ({ session }) => (session.local.begin.handle_max = 0) };
+  const handlers = {
+    session_open: ({ session }) => {
+      session.local.begin.handle_max = 0;
+    },
+  };
   const connection = await connectTo(await startPeer(handlers, { channel_max: 0 }));
   const session = await connection.createSession();
   await expect(connection.createSession()).rejects.toMatchObject({ code: 'LIMIT_EXCEEDED' });

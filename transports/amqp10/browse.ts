@@ -1,25 +1,26 @@
-import { ignore, type Delivery, type Destination, type ReceivedMessage } from '../../src/transport/toolkit.js';
-import type { Channel } from './endpoint.js';
-import type { Peer } from './peer.js';
+import { noop, type Delivery, type Destination, type ReceivedMessage } from '../../src/transport/toolkit.js';
+import type { SessionEndpoint } from './session-endpoint.js';
+import type { ConnectionContext } from './connection-context.js';
 import { AmqpSubscription } from './subscription.js';
 
 const PAGE_SIZE = 100;
 
 /** Reads copies of a queue's messages, a page at a time. */
 export async function* browse(
-  peer: Peer,
-  channel: Channel,
+  context: ConnectionContext,
+  sessionEndpoint: SessionEndpoint,
   queue: Destination,
   selector: string | undefined,
 ): AsyncGenerator<ReceivedMessage> {
   const page: Delivery[] = [];
   const onDelivery = (delivery: Delivery) => void page.push(delivery);
-  const link = await AmqpSubscription.open(peer, channel, {
+  const link = await AmqpSubscription.open(context, sessionEndpoint, {
     destination: queue,
     selector,
     browse: true,
     onDelivery,
-    onLost: ignore,
+    // A lost link fails the next drain.
+    onLost: noop,
   });
   try {
     for (;;) {

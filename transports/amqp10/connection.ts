@@ -3,7 +3,8 @@ import {
   JmsError,
   UnsupportedFeatureError,
   hasCode,
-  ignore,
+  ignoreError,
+  logIgnored,
   quote,
   type Capabilities,
   type Deadline,
@@ -15,13 +16,14 @@ import {
   type TransportTemporary,
 } from '../../src/transport/toolkit.js';
 import { destinationTypeOf } from './codec/annotations.js';
-import { addressIn, type Channel, type Endpoint } from './endpoint.js';
-import { brokerError, type RemoteError } from './errors.js';
-import type { Peer } from './peer.js';
+import type { AmqpResource } from './resource.js';
+import { addressIn, type SessionEndpoint } from './session-endpoint.js';
+import { brokerError, type ErrorCondition } from './errors.js';
+import type { ConnectionContext } from './connection-context.js';
 import { requireScheduler } from './scheduler-probe.js';
 import { AmqpSession } from './session.js';
 import { MANUAL_RECEIVER } from './subscription.js';
-import { capabilityOf, linkNameFor, sharing } from './terminus.js';
+import { capabilityOf, linkNameFor, sharedCapabilities } from './terminus.js';
 
 export class AmqpConnection implements TransportConnection {
   readonly broker: string;
@@ -29,58 +31,63 @@ export class AmqpConnection implements TransportConnection {
   readonly extensions: TransportExtensions;
   readonly capabilities: Capabilities;
   readonly #connection: Connection;
-  readonly #endpoint: Endpoint;
-  readonly #peer: Peer;
-  /** For the links that belong to the connection rather than to one of its sessions. */
-  #control: Channel | undefined;
+  readonly #resource: AmqpResource;
+  readonly #context: ConnectionContext;
+  /** The AMQP session for the links that belong to the connection rather than to one of its JMS sessions. */
+  #controlEndpoint: SessionEndpoint | undefined;
   #schedulerCheck: Promise<void> | undefined;
 
-  constructor(connection: Connection, endpoint: Endpoint, peer: Peer, access: TransportExtensions['access']) {
-    this.broker = peer.dialect.broker;
-    // Management has the filters of a subscription.
+  constructor(
+    connection: Connection,
+    resource: AmqpResource,
+    context: ConnectionContext,
+    access: TransportExtensions['access'],
+  ) {
+    this.broker = context.dialect.broker;
+    // The broker's management API reads a selector as a topic subscription does.
     this.extensions = {
-      traits: { ...peer.dialect.traits, carriesJavaBodies: true },
+      traits: { ...context.dialect.traits, carriesJavaBodies: true },
       access,
-      translateSelector: (selector) => peer.dialect.selectorFor(selector, { kind: 'topic', name: '' }),
+      translateSelector: (selector) => context.dialect.selectorFor(selector, { kind: 'topic', name: '' }),
     };
-    this.capabilities = peer.dialect.capabilities;
+    this.capabilities = context.dialect.capabilities;
     this.#connection = connection;
-    this.#endpoint = endpoint;
-    this.#peer = peer;
+    this.#resource = resource;
+    this.#context = context;
   }
 
   async openSession({ transacted, onLost }: { transacted: boolean; onLost: LossHandler }): Promise<TransportSession> {
-    const channel = this.#peer.openChannel();
-    await channel.endpoint.opened;
-    channel.endpoint.throwIfEnded();
-    channel.endpoint.onLost = onLost;
-    return new AmqpSession(this.#peer, channel, transacted, () => this.#checkScheduler());
+    const sessionEndpoint = this.#context.openSessionEndpoint();
+    await sessionEndpoint.resource.opened;
+    sessionEndpoint.resource.throwIfEnded();
+    sessionEndpoint.resource.onLost = onLost;
+    return new AmqpSession(this.#context, sessionEndpoint, transacted, () => this.#checkScheduler());
   }
 
-  /** A temporary destination lasts as long as the link that asked for it. */
+  /** The broker keeps a temporary destination for as long as the link that created it stays attached. */
   async createTemporary(kind: Destination['kind']): Promise<TransportTemporary> {
-    const shape = { kind, name: '', temporary: true };
-    const { link, endpoint } = this.#controlChannel().attach(
+    const template = { kind, name: '', temporary: true };
+    const { link, resource } = this.#controlSession().attach(
       `a temporary ${kind}`,
       (session) =>
         session.open_sender({
-          target: { dynamic: true, expiry_policy: 'link-detach', capabilities: [capabilityOf(shape)] } as never,
+          target: { dynamic: true, expiry_policy: 'link-detach', capabilities: [capabilityOf(template)] } as never,
         }),
       (sender) => addressIn(sender.target) !== undefined,
     );
-    await endpoint.opened;
+    await resource.opened;
     return {
-      destination: this.#peer.dialect.destinationAt(addressIn(link.target) ?? '', destinationTypeOf(shape)),
-      delete: () => endpoint.close(() => link.close()),
+      destination: this.#context.dialect.destinationAt(addressIn(link.target) ?? '', destinationTypeOf(template)),
+      delete: () => resource.close(() => link.close()),
     };
   }
 
   async deleteSubscription(name: string): Promise<void> {
-    const release = this.#peer.claimLinkName(linkNameFor({ name, shared: false }));
+    const unregisterName = this.#context.registerLinkName(linkNameFor({ name, shared: false }));
     try {
       await this.#attachAndClose(name);
       if (this.capabilities.sharedSubscriptions === 'refused') return;
-      // Artemis keeps a shared subscription that has consumers, without saying so.
+      // Artemis does not delete a shared subscription that has consumers, and reports no error, so this checks.
       const isStillThere = await this.#attachAndClose(name).then(
         () => true,
         (error: unknown) => (hasCode(error, 'NOT_FOUND') ? false : Promise.reject(error)),
@@ -88,58 +95,65 @@ export class AmqpConnection implements TransportConnection {
       if (isStillThere)
         throw new JmsError('IN_USE', `The subscription ${quote(name)} has a consumer. Close that first.`);
     } finally {
-      release();
+      unregisterName();
     }
   }
 
   async ping(): Promise<void> {
-    const channel = this.#peer.openChannel();
-    await channel.endpoint.opened;
-    await channel.close();
+    const sessionEndpoint = this.#context.openSessionEndpoint();
+    await sessionEndpoint.resource.opened;
+    await sessionEndpoint.close();
   }
 
   async close(deadline: Deadline): Promise<void> {
-    await deadline.race(this.#endpoint.close(() => this.#connection.close())).catch(ignore);
-    this.#endpoint.end(new JmsError('CLOSED', 'The connection is closed.'));
+    await deadline
+      .race(this.#resource.close(() => this.#connection.close()))
+      .catch(ignoreError('closing the AMQP connection'));
+    this.#resource.end(new JmsError('CLOSED', 'The connection is closed.'));
   }
 
-  /** A link with a subscription's name and no source takes it up again, and closing that link deletes it. */
+  /** A link that has a subscription's name and no source attaches to that subscription. Closing the link deletes it. */
   async #attachAndClose(name: string): Promise<void> {
-    const { hasClientId } = this.#peer;
+    const { hasClientId } = this.#context;
     const options = { ...MANUAL_RECEIVER, name: linkNameFor({ name, shared: !hasClientId }) };
-    const { link, endpoint } = this.#controlChannel().attach(
+    const { link, resource } = this.#controlSession().attach(
       `the subscription ${quote(name)}`,
       (session) =>
         session.open_receiver({
           ...options,
-          ...(!hasClientId && { desired_capabilities: sharing(false) }),
+          ...(!hasClientId && { desired_capabilities: sharedCapabilities(false) }),
         }),
       (receiver) => addressIn(receiver.source) !== undefined,
     );
-    await endpoint.opened;
-    await endpoint.close(() => link.close());
-    this.#endpoint.throwIfEnded();
-    if (link.error) throw brokerError(`The broker kept the subscription ${quote(name)}`, link.error as RemoteError);
+    await resource.opened;
+    await resource.close(() => link.close());
+    this.#resource.throwIfEnded();
+    if (link.error) throw brokerError(`The broker kept the subscription ${quote(name)}`, link.error as ErrorCondition);
   }
 
-  #controlChannel(): Channel {
-    if (this.#control === undefined || this.#control.endpoint.reason) this.#control = this.#peer.openChannel();
-    return this.#control;
+  #controlSession(): SessionEndpoint {
+    if (this.#controlEndpoint === undefined || this.#controlEndpoint.resource.reason)
+      this.#controlEndpoint = this.#context.openSessionEndpoint();
+    return this.#controlEndpoint;
   }
 
   async #checkScheduler(): Promise<void> {
-    if (!this.#peer.dialect.quirks.mayLackScheduler) return;
-    await (this.#schedulerCheck ??= this.#probeScheduler().catch((error: unknown) => {
+    if (!this.#context.dialect.quirks.mayLackScheduler) return;
+    this.#schedulerCheck ??= this.#probeScheduler().catch((error: unknown) => {
       if (error instanceof UnsupportedFeatureError) throw error;
-      // A user who may not create temporary queues can still send with a delay, unchecked.
-      if (hasCode(error, 'NOT_AUTHORIZED')) return;
+      // A user who may not create temporary queues cannot run the probe, but may still send with a delay.
+      if (hasCode(error, 'NOT_AUTHORIZED')) {
+        logIgnored('probing for the scheduler', error);
+        return;
+      }
       this.#schedulerCheck = undefined;
       throw error;
-    }));
+    });
+    await this.#schedulerCheck;
   }
 
   async #probeScheduler(): Promise<void> {
     const temporary = await this.createTemporary('queue');
-    await requireScheduler(this.#peer, temporary.destination).finally(() => temporary.delete());
+    await requireScheduler(this.#context, temporary.destination).finally(() => temporary.delete());
   }
 }

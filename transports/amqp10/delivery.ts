@@ -1,7 +1,7 @@
 import type { Delivery as RheaDelivery } from 'rhea';
 import { JmsError, type Delivery, type ReceivedMessage } from '../../src/transport/toolkit.js';
 import { composite } from './codec/amqp-types.js';
-import type { Endpoint } from './endpoint.js';
+import type { AmqpResource } from './resource.js';
 import type { Typed } from './codec/rhea-types.js';
 import { settle } from './rhea-internals.js';
 
@@ -10,17 +10,17 @@ export const ACCEPTED = composite('accepted');
 export class AmqpDelivery implements Delivery {
   readonly message: ReceivedMessage;
   readonly transfer: RheaDelivery;
-  readonly endpoint: Endpoint;
+  readonly resource: AmqpResource;
 
-  constructor(message: ReceivedMessage, transfer: RheaDelivery, endpoint: Endpoint) {
+  constructor(message: ReceivedMessage, transfer: RheaDelivery, resource: AmqpResource) {
     this.message = message;
     this.transfer = transfer;
-    this.endpoint = endpoint;
+    this.resource = resource;
   }
 
-  /** Whether it can still be settled. If not, the broker has it back. */
-  get isLive(): boolean {
-    return this.endpoint.isOpen;
+  /** Whether the delivery can still be settled. Once its link has ended, the broker has requeued the message. */
+  get canSettle(): boolean {
+    return this.resource.isOpen;
   }
 
   accept(): undefined {
@@ -28,9 +28,9 @@ export class AmqpDelivery implements Delivery {
   }
 
   settle(state: Typed): void {
-    if (!this.isLive)
+    if (!this.canSettle)
       throw (
-        this.endpoint.reason ?? new JmsError('CLOSED', 'The message has gone back to the broker with its consumer.')
+        this.resource.reason ?? new JmsError('CLOSED', 'The message has gone back to the broker with its consumer.')
       );
     settle(this.transfer, state);
   }

@@ -1,7 +1,7 @@
 import { JmsError, getOwn, printable, truncate, type JmsErrorCode } from '../../src/transport/toolkit.js';
 
-/** An error as an AMQP peer reports it. */
-export interface RemoteError {
+/** The error field of an AMQP frame or outcome. */
+export interface ErrorCondition {
   readonly condition?: string | undefined;
   readonly description?: string | undefined;
   readonly info?: Readonly<Record<string, unknown>> | null | undefined;
@@ -18,7 +18,7 @@ const CODES_BY_CONDITION: Readonly<Record<string, JmsErrorCode>> = {
   'amqp:link:message-size-exceeded': 'BROKER_REFUSED',
 };
 
-/** Both brokers report these as internal errors or invalid fields, so only the text tells them apart. */
+/** Classic and Artemis report these failures as internal errors or invalid fields, so only the text identifies them. */
 const CODES_BY_TEXT: readonly (readonly [RegExp, JmsErrorCode])[] = [
   [/is in use for client|Maximum Consumer Limit|consumers already exist/i, 'IN_USE'],
   [/deleted Destination|does not exist|Not a broker created temp|^temp-(queue|topic):\/\/\S+$/i, 'NOT_FOUND'],
@@ -33,11 +33,11 @@ const ADVICE: Partial<Record<JmsErrorCode, string>> = {
 /** `what` says what happened, as in "The broker refused the message". */
 export function brokerError(
   what: string,
-  error: RemoteError | undefined,
+  error: ErrorCondition | undefined,
   fallback: JmsErrorCode = 'BROKER_REFUSED',
 ): JmsError {
   const { condition = '', description } = error ?? {};
-  // The first line only: some brokers send a whole stack trace.
+  // Only the first line is kept, because some brokers send a whole stack trace.
   const text = printable(truncate(description?.split('\n', 1)[0] ?? '', 500)).replace(/\.$/, '');
   const code =
     getOwn(CODES_BY_CONDITION, condition) ?? CODES_BY_TEXT.find(([pattern]) => pattern.test(text))?.[1] ?? fallback;

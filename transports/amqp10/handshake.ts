@@ -12,74 +12,82 @@ import {
   watchForSilence,
   type ConnectOptions,
   type Deadline,
-  type Endpoint as Address,
+  type Endpoint,
 } from '../../src/transport/toolkit.js';
-import { Endpoint } from './endpoint.js';
-import { brokerError, type RemoteError } from './errors.js';
+import { AmqpResource } from './resource.js';
+import { brokerError, type ErrorCondition } from './errors.js';
 import { startConnection } from './rhea-internals.js';
 
 const CHECKS_PER_HEARTBEAT = 4;
 
-/** Opens the socket, logs in and exchanges open frames. The socket lives exactly as long as the endpoint. */
+/** Opens the socket, logs in and exchanges open frames. The socket is destroyed when the returned resource ends. */
 export async function handshake(
-  address: Address,
+  endpoint: Endpoint,
   heartbeat: number,
   login: ConnectOptions,
   deadline: Deadline,
-): Promise<{ connection: Connection; endpoint: Endpoint }> {
-  const socket = await openSocket(address, login, deadline);
-  const where = describeEndpoint(address);
-  const endpoint = new Endpoint();
-  let greeting = '';
-  socket.once('data', (chunk: Buffer) => (greeting = chunk.toString('latin1', 0, 32)));
+): Promise<{ connection: Connection; resource: AmqpResource }> {
+  const socket = await openSocket(endpoint, login, deadline);
+  const hostAndPort = describeEndpoint(endpoint);
+  const resource = new AmqpResource();
+  let firstBytes = '';
+  socket.once('data', (chunk: Buffer) => {
+    firstBytes = chunk.toString('latin1', 0, 32);
+  });
 
-  const cutOff = (cause?: unknown) => {
+  const disconnect = (cause?: unknown) => {
     const detail = cause === undefined ? '' : ` (${printable(reasonOf(cause))})`;
     const error =
-      endpoint.isOpen || endpoint.isClosing
-        ? new JmsError('CONNECTION_LOST', `The connection to ${where} was lost${detail}.`)
-        : new JmsError('CONNECTION_FAILED', `Could not connect to ${where}${detail}. ${diagnose(greeting, address)}`);
-    endpoint.end(error);
+      resource.isOpen || resource.isClosing
+        ? new JmsError('CONNECTION_LOST', `The connection to ${hostAndPort} was lost${detail}.`)
+        : new JmsError(
+            'CONNECTION_FAILED',
+            `Could not connect to ${hostAndPort}${detail}. ${diagnose(firstBytes, endpoint)}`,
+          );
+    resource.end(error);
   };
-  const { connection, stop } = startConnection(socket, connectionOptions(address, heartbeat, login), cutOff);
-  endpoint.whenEnded(stop);
+  const { connection, stop } = startConnection(socket, connectionOptions(endpoint, heartbeat, login), disconnect);
+  resource.whenEnded(stop);
   if (heartbeat > 0)
-    endpoint.whenEnded(
+    resource.whenEnded(
       watchForSilence(socket, heartbeat / CHECKS_PER_HEARTBEAT, 2 * CHECKS_PER_HEARTBEAT, () =>
-        cutOff('no heartbeat came'),
+        disconnect('no heartbeat came'),
       ),
     );
-  socket.on('close', () => cutOff());
-  connection.on('error', cutOff).on('protocol_error', cutOff);
-  connection.on('disconnected', ({ error }: EventContext) => cutOff(error));
+  socket.on('close', () => disconnect());
+  connection.on('error', disconnect).on('protocol_error', disconnect);
+  connection.on('disconnected', ({ error }: EventContext) => disconnect(error));
   connection.on('connection_open', () => {
-    // A broker that refuses the connection opens it with this mark, and gives its reason in the close that follows.
+    // A broker that refuses the connection opens it with this property, and gives its reason in the close frame that
+    // follows.
     const properties = connection.properties as Record<string, unknown> | null | undefined;
-    if (!properties?.['amqp:connection-establishment-failed']) endpoint.markOpen();
+    if (!properties?.['amqp:connection-establishment-failed']) resource.markOpen();
   });
   connection.on('connection_close', ({ error }: EventContext) =>
-    endpoint.end(closeReason(endpoint, where, (connection.error ?? error) as RemoteError | undefined)),
+    resource.end(closeReason(resource, hostAndPort, (connection.error ?? error) as ErrorCondition | undefined)),
   );
 
-  const stopWatching = deadline.watch((error) => endpoint.end(error));
-  await endpoint.opened;
+  const stopWatching = deadline.watch((error) => resource.end(error));
+  await resource.opened;
   stopWatching();
-  return { connection, endpoint };
+  return { connection, resource };
 }
 
 function connectionOptions(
-  { host }: Address,
+  { host }: Endpoint,
   heartbeat: number,
   { username, password = '', clientId }: ConnectOptions,
 ) {
-  // Our own mechanisms, because rhea logs in anonymously when the password is empty, and Classic requires SASL.
+  // jmskit supplies the SASL mechanisms, because rhea logs in anonymously when the password is empty, and because
+  // Classic requires SASL.
   const mechanism = (response: string) => ({
     start: (done: (error: undefined, bytes: Buffer) => void) => done(undefined, Buffer.from(response)),
   });
   return {
     host,
     hostname: host,
-    // Artemis tells connections apart by this for noLocal, so even one without a client id needs its own.
+    // Artemis implements noLocal by comparing container ids, so a connection without a client id needs a unique one
+    // too.
     container_id: clientId ?? `jmskit-${randomUUID()}`,
     desired_capabilities: ['sole-connection-for-container'],
     sasl_mechanisms: username
@@ -89,35 +97,38 @@ function connectionOptions(
   };
 }
 
-function closeReason(endpoint: Endpoint, where: string, error: RemoteError | undefined): JmsError {
-  if (endpoint.isClosing) return new JmsError('CLOSED', 'The connection is closed.');
-  if (endpoint.isOpen)
-    return new JmsError('CONNECTION_LOST', brokerError(`The broker at ${where} closed the connection`, error).message);
+function closeReason(resource: AmqpResource, hostAndPort: string, error: ErrorCondition | undefined): JmsError {
+  if (resource.isClosing) return new JmsError('CLOSED', 'The connection is closed.');
+  if (resource.isOpen)
+    return new JmsError(
+      'CONNECTION_LOST',
+      brokerError(`The broker at ${hostAndPort} closed the connection`, error).message,
+    );
   if (error?.info?.['invalid-field'] === 'container-id') {
-    return new JmsError('IN_USE', `Another connection to ${where} has this client id. Give each its own.`);
+    return new JmsError('IN_USE', `Another connection to ${hostAndPort} has this client id. Give each its own.`);
   }
   if (error?.condition !== 'amqp:unauthorized-access')
-    return brokerError(`The broker at ${where} refused the connection`, error, 'CONNECTION_FAILED');
-  // rhea's words, when it has sent no login.
+    return brokerError(`The broker at ${hostAndPort} refused the connection`, error, 'CONNECTION_FAILED');
+  // rhea produces this text when it finds no common SASL mechanism and so has sent no login.
   const offered = /^No suitable mechanism; server supports (.*)/.exec(error.description ?? '')?.[1];
   if (offered !== undefined) {
-    const problem = `The broker at ${where} offers only the SASL mechanisms ${quote(offered)}.`;
+    const problem = `The broker at ${hostAndPort} offers only the SASL mechanisms ${quote(offered)}.`;
     return new JmsError(
       'AUTHENTICATION_FAILED',
       `${problem} jmskit uses PLAIN with a user name, and ANONYMOUS without.`,
     );
   }
-  // Without the broker's text, which can repeat what it was sent.
+  // The broker's text is left out, because it can quote the login.
   return new JmsError(
     'AUTHENTICATION_FAILED',
-    `The broker at ${where} refused the login. Check the user name and password.`,
+    `The broker at ${hostAndPort} refused the login. Check the user name and password.`,
   );
 }
 
-function diagnose(greeting: string, address: Address): string {
+function diagnose(firstBytes: string, endpoint: Endpoint): string {
   const other =
-    greeting.startsWith('AMQP') && greeting.charCodeAt(5) === 1
+    firstBytes.startsWith('AMQP') && firstBytes.charCodeAt(5) === 1
       ? undefined
-      : otherProtocolIn(greeting, 'amqp10+ssl://');
-  return other ?? silenceAdvice(address, 'AMQP 1.0', 'amqp10+ssl://');
+      : otherProtocolIn(firstBytes, 'amqp10+ssl://');
+  return other ?? silenceAdvice(endpoint, 'AMQP 1.0', 'amqp10+ssl://');
 }

@@ -3,7 +3,7 @@ import type { Transport } from '../../src/transport/port.js';
 import { AmqpConnection } from './connection.js';
 import { dialectOf } from './dialects/detect.js';
 import { handshake } from './handshake.js';
-import { Peer } from './peer.js';
+import { ConnectionContext } from './connection-context.js';
 
 /** The options of `amqp10()`. The login is an option of the client. */
 export interface Amqp10Options {
@@ -13,7 +13,10 @@ export interface Amqp10Options {
   readonly port?: number | undefined;
   /** Whether to use TLS. Default false. */
   readonly secure?: boolean;
-  /** Milliseconds between signs of life from the broker. Twice that in silence ends the connection. 0 for none. Default 15,000. */
+  /**
+   * Milliseconds between heartbeats from the broker. Twice that in silence ends the connection. 0 for none. Default
+   * 15,000.
+   */
   readonly heartbeat?: number;
 }
 
@@ -25,11 +28,11 @@ export function amqp10(options: Amqp10Options = {}): Transport {
   const { host = 'localhost', secure = false, port = secure ? 5671 : 5672, heartbeat = 15_000 } = options;
   return {
     async connect(login, deadline) {
-      const { connection, endpoint } = await handshake({ host, port, secure }, heartbeat, login, deadline);
-      endpoint.throwIfEnded();
-      endpoint.onLost = login.onLost;
-      const peer = new Peer(connection, endpoint, dialectOf(connection), login.clientId !== undefined);
-      return new AmqpConnection(connection, endpoint, peer, () => ({ ...login, host, secure }));
+      const { connection, resource } = await handshake({ host, port, secure }, heartbeat, login, deadline);
+      resource.throwIfEnded();
+      resource.onLost = login.onLost;
+      const context = new ConnectionContext(connection, resource, dialectOf(connection), login.clientId !== undefined);
+      return new AmqpConnection(connection, resource, context, () => ({ ...login, host, secure }));
     },
   };
 }

@@ -1,4 +1,5 @@
-// The credit of rhea's links. On the wire a count of deliveries starts anywhere and wraps at 2^32, which rhea overlooks.
+// Replaces rhea's accounting of link credit. On the wire a delivery count may start at any value and wraps at 2^32, and
+// rhea handles neither.
 import type { Receiver, Sender } from 'rhea';
 
 interface Flow {
@@ -10,8 +11,8 @@ interface Flow {
 interface LinkInternals {
   credit: number;
   delivery_count: number;
-  /** Our own count of transfers, which includes those that rhea has yet to write. */
-  handedOver?: number;
+  /** jmskit's own count of transfers, which includes those that rhea has not written yet. */
+  transfersQueued?: number;
   drain: boolean;
   issue_flow: boolean;
   readonly remote: { readonly attach: { readonly initial_delivery_count?: number | null } };
@@ -21,27 +22,32 @@ interface LinkInternals {
 
 const internalsOf = (link: Sender | Receiver) => link as unknown as LinkInternals;
 
-/** How many transfers would go out now. One that waits in rhea for credit blocks every link of its session. */
-export function spareCredit(sender: Sender): number {
-  const { credit, delivery_count, handedOver = 0 } = internalsOf(sender);
-  return credit + delivery_count - handedOver;
+/**
+ * How many transfers can be written now. A transfer that waits for credit inside rhea blocks every link of its session.
+ */
+export function availableCredit(sender: Sender): number {
+  const { credit, delivery_count, transfersQueued = 0 } = internalsOf(sender);
+  return credit + delivery_count - transfersQueued;
 }
 
 export function spendCredit(sender: Sender, amount: number): void {
   const link = internalsOf(sender);
-  link.handedOver = (link.handedOver ?? 0) + amount;
+  link.transfersQueued = (link.transfersQueued ?? 0) + amount;
 }
 
-/** If the broker asks for a drain, as Artemis does when an address is full, it gets back what `onCredit` leaves. */
+/**
+ * Calls `onCredit` at each flow frame. If the broker requests a drain, as Artemis does when an address is full, the
+ * credit that `onCredit` leaves unused is returned to the broker.
+ */
 export function watchGrants(sender: Sender, onCredit: () => void): void {
   const link = internalsOf(sender);
-  // A sender writes a flow for no other reason.
+  // A sender writes a flow frame only to answer a drain, so the drain flag is always set.
   link._get_drain = () => true;
   link.on_flow = ({ performative: { delivery_count, link_credit, drain } }) => {
-    const underWay = (link.delivery_count - (delivery_count ?? 0)) | 0;
-    link.credit = (link_credit ?? 0) - underWay;
+    const inFlight = (link.delivery_count - (delivery_count ?? 0)) | 0;
+    link.credit = (link_credit ?? 0) - inFlight;
     onCredit();
-    const unused = drain && sender.is_open() ? spareCredit(sender) : 0;
+    const unused = drain && sender.is_open() ? availableCredit(sender) : 0;
     if (unused <= 0) return;
     spendCredit(sender, unused);
     link.delivery_count += unused;
@@ -50,15 +56,17 @@ export function watchGrants(sender: Sender, onCredit: () => void): void {
   };
 }
 
-/** Follows the sender's count. rhea's own handling lets a late answer to a drain wipe out newer credit. */
-export function watchCredit(receiver: Receiver, onVoided: (credit: number) => void): void {
+/** Tracks credit by the sender's delivery count, because rhea lets a late response to a drain cancel newer credit. */
+export function watchCredit(receiver: Receiver, onDrained: (credit: number) => void): void {
   const link = internalsOf(receiver);
-  receiver.on('receiver_open', () => (link.delivery_count = link.remote.attach.initial_delivery_count ?? 0));
+  receiver.on('receiver_open', () => {
+    link.delivery_count = link.remote.attach.initial_delivery_count ?? 0;
+  });
   link.on_flow = ({ performative: { delivery_count } }) => {
     const used = Math.max(0, ((delivery_count ?? link.delivery_count) - link.delivery_count) | 0);
     link.delivery_count += used;
     link.credit = Math.max(0, link.credit - used);
-    onVoided(used);
+    onDrained(used);
   };
 }
 

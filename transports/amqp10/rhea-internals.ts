@@ -1,17 +1,17 @@
-// What jmskit changes in the internals of rhea's connections, sessions and links.
+// The changes that jmskit makes to the internals of rhea's connections, sessions and links.
 import type { Socket } from 'node:net';
 import rhea, { type Connection, type Delivery, type Receiver, type Sender, type Session } from 'rhea';
-import { JmsError, ignore } from '../../src/transport/toolkit.js';
+import { JmsError, noop } from '../../src/transport/toolkit.js';
 import { outcomeIn } from './codec/amqp-types.js';
 import type { Typed } from './codec/rhea-types.js';
 import { writeFrame } from './codec/value-writer.js';
 import { spendCredit } from './rhea-credit.js';
-import { discardAborted, receiveWhole, transmitWhole } from './rhea-shortcuts.js';
+import { discardAborted, receiveSingleFrame, transmitSingleFrame } from './transfer-fast-path.js';
 
 interface ConnectionInternals {
   readonly socket: Socket;
   socket_ready: boolean;
-  /** Of a frame that has come in part. */
+  /** The size of a frame that has been received only in part. */
   readonly frame_size?: number;
   idle(): void;
   _process(): void;
@@ -20,7 +20,7 @@ interface ConnectionInternals {
 
 const MAX_FRAME_SIZE = 1024 * 1024;
 
-/** Starts a connection on a socket that is already open. Returns the way to stop it, timers and all. */
+/** Starts a connection on a socket that is already open. `stop` ends the connection and clears its timers. */
 export function startConnection(
   socket: Socket,
   options: Readonly<Record<string, unknown>>,
@@ -30,7 +30,7 @@ export function startConnection(
     process.nextTick(onConnected);
     return socket;
   };
-  // A private container, because rhea throws at its container whatever nobody handles.
+  // Each connection has its own container, because rhea emits every unhandled error on the container.
   const container = rhea.create_container().on('error', onError);
   const connection = container.create_connection({
     ...options,
@@ -40,7 +40,8 @@ export function startConnection(
   } as never);
   const internals = connection as unknown as ConnectionInternals;
   const writeFrames = internals._process.bind(connection);
-  // rhea does this on a tick of its own, where an exception would end the process, with a write for each frame.
+  // rhea writes frames in a tick of its own, where an exception would crash the process, and makes one socket write for
+  // each frame.
   internals._process = () => {
     socket.cork();
     try {
@@ -50,10 +51,10 @@ export function startConnection(
     }
     socket.uncork();
   };
-  // rhea's own watch for silence stops in the middle of a frame.
-  internals.idle = ignore;
+  // rhea's idle timeout is disabled, because it does not fire when the broker falls silent in the middle of a frame.
+  internals.idle = noop;
   connection.connect();
-  // rhea would gather a frame of any size.
+  // rhea would buffer a frame of any size.
   socket.on('data', () => {
     if ((internals.frame_size ?? 0) > MAX_FRAME_SIZE) onError('a frame is larger than agreed');
   });
@@ -61,7 +62,7 @@ export function startConnection(
     socket.destroy();
     internals.socket_ready = false;
     internals._disconnected();
-    // Once more after the input being read, at whose end rhea sets its timers again.
+    // rhea sets its timers again when it has processed the current input, so they are cleared again after that.
     process.nextTick(() => internals._disconnected());
   };
   return { connection, stop };
@@ -111,10 +112,10 @@ interface SessionInternals {
 
 const internalsOf = (session: Session) => session as unknown as SessionInternals;
 
-/** Link credit bounds the transfers in each direction, so the session's window never has to. */
+/** Link credit limits the transfers in each direction, so the session window is large enough never to be the limit. */
 const WINDOW = 2 ** 30;
 const TRANSFER_STATE_FIELD = 7;
-/** rhea leaves no room in a frame for a transaction id. */
+/** The bytes reserved in each frame for a transaction id, for which rhea leaves no room. */
 const STATE_ALLOWANCE = 128;
 const UINT = 0x70;
 const MAX_UINT = 2 ** 32 - 1;
@@ -122,7 +123,10 @@ const NO_BYTES = Buffer.alloc(0);
 
 const tooMany = (limit: string) => new JmsError('LIMIT_EXCEEDED', `The broker allows ${limit}. Close one first.`);
 
-/** In place of rhea's ring of 2,048, which overflows, and which frees nothing behind one unsettled transfer. */
+/**
+ * Replaces rhea's ring buffer of 2,048 transfers, which overflows, and which frees no slot behind an unsettled
+ * transfer.
+ */
 class UnsettledTransfers extends Map<number, Transfer> {
   readonly available = () => WINDOW;
   readonly push = (transfer: Transfer) => this.set(transfer.id >>> 0, transfer);
@@ -130,8 +134,8 @@ class UnsettledTransfers extends Map<number, Transfer> {
   readonly pop_if = () => 0;
 }
 
-/** We settle first and keep our own record, so rhea need not remember incoming deliveries at all. */
-const FORGETFUL_RING = { available: () => WINDOW, push: () => undefined, by_id: () => undefined, pop_if: () => 0 };
+/** jmskit settles first and tracks deliveries itself, so rhea does not need to store incoming deliveries. */
+const NO_OP_RING = { available: () => WINDOW, push: () => undefined, by_id: () => undefined, pop_if: () => 0 };
 
 /** Begins a session that delivers raw bytes, reports raw outcomes, and can send within a transaction. */
 export function beginSession(connection: Connection): Session {
@@ -143,35 +147,37 @@ export function beginSession(connection: Connection): Session {
     throw tooMany(`${channelMax + 1} sessions on a connection`);
   }
   const { incoming, outgoing } = internals;
-  const unsettled = (outgoing.deliveries = new UnsettledTransfers());
-  incoming.deliveries = FORGETFUL_RING;
+  const unsettled = new UnsettledTransfers();
+  outgoing.deliveries = unsettled;
+  incoming.deliveries = NO_OP_RING;
 
-  // rhea decodes only format 0, and drops number types when it does.
+  // rhea decodes only messages of format 0, and loses number types when it does. Any other format yields the raw bytes.
   const onTransfer = incoming.on_transfer.bind(incoming);
   incoming.on_transfer = (frame, receiver) => {
     frame.payload ??= NO_BYTES;
     if (frame.performative.aborted) return discardAborted(receiver, frame);
-    if (receiveWhole(receiver, frame)) return;
+    if (receiveSingleFrame(receiver, frame)) return;
     frame.performative.message_format = 1;
     onTransfer(frame, receiver);
     incoming.next_delivery_id >>>= 0;
   };
 
-  // rhea's own prints an error for each transactional outcome.
+  // rhea's own disposition handler prints an error for each transactional outcome.
   outgoing.on_disposition = ({ first, last, settled, state }) => {
     const outcome = outcomeIn(state);
     if (!settled && outcome === undefined) return;
     const span = ((last ?? first) - first) >>> 0;
-    const conclude = (id: number) => {
+    const complete = (id: number) => {
       const transfer = unsettled.get(id);
       if (transfer === undefined) return;
       unsettled.delete(id);
       if (!settled) outgoing.update(transfer, true, state);
       transfer.onOutcome?.(outcome);
     };
-    // A range can be far longer than what is unsettled.
-    if (span < unsettled.size) for (let step = 0; step <= span; step++) conclude((first + step) >>> 0);
-    else for (const id of [...unsettled.keys()]) if ((id - first) >>> 0 <= span) conclude(id);
+    // The range of ids can be far larger than the number of unsettled transfers, so the loop runs over the smaller of
+    // the two.
+    if (span < unsettled.size) for (let step = 0; step <= span; step++) complete((first + step) >>> 0);
+    else for (const id of [...unsettled.keys()]) if ((id - first) >>> 0 <= span) complete(id);
   };
 
   const maxPayload = outgoing.compute_max_payload.bind(outgoing);
@@ -180,7 +186,7 @@ export function beginSession(connection: Connection): Session {
     return size && size - STATE_ALLOWANCE;
   };
 
-  // rhea writes no state on a transfer.
+  // rhea does not write the state field of a transfer frame, which a transaction needs.
   const output = internals.output.bind(session);
   internals.output = (frame, payload) => {
     const state = frame.delivery_id === undefined ? undefined : unsettled.by_id(frame.delivery_id)?.state;
@@ -195,7 +201,7 @@ export function beginSession(connection: Connection): Session {
   return session;
 }
 
-/** rhea counts without end, but on the wire a count wraps at 2^32, which a busy session reaches within days. */
+/** rhea's counters grow without limit, but on the wire they wrap at 2^32, which a busy session reaches within days. */
 function wrapCounters(session: SessionInternals): void {
   const { incoming, outgoing } = session;
   outgoing.transfer_window = () =>
@@ -204,7 +210,7 @@ function wrapCounters(session: SessionInternals): void {
   const writeFlow = session._write_flow.bind(session);
   session._write_flow = (link) => {
     incoming.next_transfer_id >>>= 0;
-    // rhea lowers this with every transfer, and never raises it.
+    // rhea decrements the outgoing window with every transfer, and never raises it again.
     outgoing.window = MAX_UINT;
     writeFlow(link);
   };
@@ -224,7 +230,10 @@ interface LinkInternals {
 
 const linkInternalsOf = (link: Sender | Receiver) => link as unknown as LinkInternals;
 
-/** Takes back a link that was opened in this tick if it is past the broker's limit, which would end the connection. */
+/**
+ * Removes a link that was opened in this tick, and throws, if its handle exceeds the broker's limit. Attaching that
+ * link would end the connection.
+ */
 export function requireHandle(link: Sender | Receiver): void {
   const max = internalsOf(link.session).remote.begin?.handle_max ?? Infinity;
   if (linkInternalsOf(link).local.handle <= max) return;
@@ -232,7 +241,7 @@ export function requireHandle(link: Sender | Receiver): void {
   throw tooMany(`${max + 1} producers and consumers in a session`);
 }
 
-/** rhea answers every detach by closing the link, which deletes a durable subscription. */
+/** Answers a detach in kind. rhea answers every detach by closing the link, which deletes a durable subscription. */
 export function answerDetach(link: Sender | Receiver): void {
   if (linkInternalsOf(link).remote.detach.closed) link.close();
   else link.detach();
@@ -245,7 +254,7 @@ export function transmit(
   onOutcome: Transfer['onOutcome'],
 ): void {
   spendCredit(sender, 1);
-  const id = state === undefined ? transmitWhole(sender, payload) : undefined;
+  const id = state === undefined ? transmitSingleFrame(sender, payload) : undefined;
   if (id !== undefined) {
     internalsOf(sender.session).outgoing.deliveries.push({ id, link: sender, onOutcome });
     return;
@@ -255,7 +264,7 @@ export function transmit(
   transfer.onOutcome = onOutcome;
 }
 
-/** Lets go of the payloads that a link which has ended left unsettled. */
+/** Frees the payloads of the transfers that were still unsettled when their link ended. */
 export function forgetTransfers(sender: Sender): void {
   for (const transfer of internalsOf(sender.session).outgoing.deliveries.values()) {
     if (transfer.link === sender) Object.assign(transfer, { data: [NO_BYTES], onOutcome: undefined });
@@ -274,7 +283,10 @@ export function targetCoordinator(sender: Sender, coordinator: Typed): void {
   };
 }
 
-/** rhea gives two neighbours that are settled in one tick the first one's outcome, so unlike outcomes go out apart. */
+/**
+ * When adjacent deliveries are settled in one tick, rhea sends the first one's outcome for both. A delivery with a
+ * different outcome therefore flushes the earlier ones first.
+ */
 export function settle(delivery: Delivery, state: Typed): void {
   const { session } = delivery.link;
   const { incoming } = internalsOf(session);
@@ -283,7 +295,10 @@ export function settle(delivery: Delivery, state: Typed): void {
   incoming.update(delivery, true, state);
 }
 
-/** rhea writes transfers before settlements, so a commit would overtake what it is meant to cover. */
+/**
+ * Writes pending dispositions now. rhea writes transfers first, so a commit would overtake the dispositions that belong
+ * to it.
+ */
 export function flushSettlements(session: Session): void {
   internalsOf(session).incoming.process(session);
 }

@@ -1,7 +1,7 @@
 import { Deferred, UnsupportedFeatureError, type Destination } from '../../src/transport/toolkit.js';
 import { amqp, described } from './codec/amqp-types.js';
-import { Outbox, refusalIn } from './outbox.js';
-import type { Peer } from './peer.js';
+import { SenderLink, errorInOutcome } from './sender-link.js';
+import type { ConnectionContext } from './connection-context.js';
 import { writeValues } from './codec/value-writer.js';
 import { AmqpSubscription } from './subscription.js';
 
@@ -11,36 +11,37 @@ const PROBE = writeValues([
 ]);
 
 /**
- * Classic delivers a delayed message at once if its scheduler is off, and says nothing. So we send one to a
- * temporary queue and look for the property that the scheduler adds, which only a selector is sure to see.
+ * If its scheduler is off, Classic delivers a delayed message at once and reports no error. This probe sends a delayed
+ * message to a temporary queue and looks for the property that the scheduler adds. Only a selector is sure to see that
+ * property.
  */
-export async function requireScheduler(peer: Peer, temporary: Destination): Promise<void> {
-  const channel = peer.openChannel();
+export async function requireScheduler(context: ConnectionContext, temporary: Destination): Promise<void> {
+  const sessionEndpoint = context.openSessionEndpoint();
   const wasScheduled = new Deferred<boolean>();
   const subscriptions: AmqpSubscription[] = [];
   try {
-    for (const verdict of [true, false]) {
-      const subscription = await AmqpSubscription.open(peer, channel, {
+    for (const isScheduled of [true, false]) {
+      const subscription = await AmqpSubscription.open(context, sessionEndpoint, {
         destination: temporary,
-        selector: `scheduledJobId IS ${verdict ? 'NOT ' : ''}NULL`,
-        onDelivery: () => wasScheduled.resolve(verdict),
+        selector: `scheduledJobId IS ${isScheduled ? 'NOT ' : ''}NULL`,
+        onDelivery: () => wasScheduled.resolve(isScheduled),
         onLost: wasScheduled.reject,
       });
       subscriptions.push(subscription);
       subscription.grant(1);
     }
-    const refusal = refusalIn(
-      await Outbox.to(temporary, channel, peer.dialect).transfer(PROBE, undefined),
+    const refusal = errorInOutcome(
+      await SenderLink.to(temporary, sessionEndpoint, context.dialect).transfer(PROBE, undefined),
       'The broker refused a test message',
     );
     if (refusal) throw refusal;
     if (await wasScheduled.promise) return;
     throw new UnsupportedFeatureError(
-      peer.dialect.broker,
+      context.dialect.broker,
       'delivery delay with its scheduler off',
       'Set schedulerSupport="true" on the broker.',
     );
   } finally {
-    await Promise.all([...subscriptions.map((subscription) => subscription.close([])), channel.close()]);
+    await Promise.all([...subscriptions.map((subscription) => subscription.close([])), sessionEndpoint.close()]);
   }
 }

@@ -14,70 +14,78 @@ import {
   type TransportSubscription,
 } from '../../src/transport/toolkit.js';
 import { browse } from './browse.js';
-import { Coordinator } from './coordinator.js';
+import { TransactionCoordinator } from './transaction-coordinator.js';
 import { isAmqpDelivery } from './delivery.js';
 import { encodeMessage } from './codec/encode.js';
-import type { Channel } from './endpoint.js';
-import { Outbox, refusalIn } from './outbox.js';
-import type { Peer } from './peer.js';
+import type { SessionEndpoint } from './session-endpoint.js';
+import { SenderLink, errorInOutcome } from './sender-link.js';
+import type { ConnectionContext } from './connection-context.js';
 import type { Typed } from './codec/rhea-types.js';
 import { AmqpSubscription } from './subscription.js';
 import { TemporaryProbe } from './temporary-probe.js';
 
-/** How many idle sending links a session keeps. A responder meets a new reply queue with every requester. */
-const MAX_OUTBOXES = 100;
+/**
+ * How many idle sender links a session keeps. The limit is needed because a responder sends to a new reply queue for
+ * every requester.
+ */
+const MAX_IDLE_SENDERS = 100;
 
 export class AmqpSession implements TransportSession {
-  readonly #peer: Peer;
-  readonly #channel: Channel;
-  readonly #coordinator: Coordinator | undefined;
+  readonly #context: ConnectionContext;
+  readonly #sessionEndpoint: SessionEndpoint;
+  readonly #coordinator: TransactionCoordinator | undefined;
   readonly #temporaries: TemporaryProbe | undefined;
   readonly #checkScheduler: () => Promise<void>;
-  /** The least recently used comes first. */
-  readonly #outboxes = new Map<string, Outbox>();
-  #lastUsed: Outbox | undefined;
+  /** The sender links by destination, with the least recently used first. */
+  readonly #senders = new Map<string, SenderLink>();
+  #lastUsed: SenderLink | undefined;
   readonly #subscriptions = new Set<AmqpSubscription>();
 
-  constructor(peer: Peer, channel: Channel, transacted: boolean, checkScheduler: () => Promise<void>) {
-    this.#peer = peer;
-    this.#channel = channel;
-    this.#coordinator = transacted ? new Coordinator(channel) : undefined;
-    this.#temporaries = peer.dialect.quirks.recreatesTemporaryQueues && new TemporaryProbe(channel);
+  constructor(
+    context: ConnectionContext,
+    sessionEndpoint: SessionEndpoint,
+    transacted: boolean,
+    checkScheduler: () => Promise<void>,
+  ) {
+    this.#context = context;
+    this.#sessionEndpoint = sessionEndpoint;
+    this.#coordinator = transacted ? new TransactionCoordinator(sessionEndpoint) : undefined;
+    this.#temporaries = context.dialect.quirks.recreatesTemporaryQueues && new TemporaryProbe(sessionEndpoint);
     this.#checkScheduler = checkScheduler;
-    channel.endpoint.whenEnded(() => this.#subscriptions.forEach((subscription) => subscription.abandon()));
+    sessionEndpoint.resource.whenEnded(() => this.#subscriptions.forEach((subscription) => subscription.abandon()));
   }
 
   async send(destination: Destination, message: OutgoingMessage, deadline: Deadline, sendId?: string): Promise<void> {
-    const payload = encodeMessage(message, destination, this.#peer.dialect, sendId);
+    const payload = encodeMessage(message, destination, this.#context.dialect, sendId);
     let state: Typed | undefined;
-    let outbox: Outbox;
+    let sender: SenderLink;
     try {
       if (isDelayed(message)) await deadline.race(this.#checkScheduler());
       if (this.#temporaries && destination.temporary && destination.kind === 'queue') {
         await deadline.race(this.#temporaries.requireExists(destination));
       }
       if (this.#coordinator) state = await deadline.race(this.#coordinator.enlist());
-      outbox = this.#outboxFor(destination);
+      sender = this.#senderFor(destination);
     } catch (error) {
       if (error instanceof UnsupportedFeatureError) throw error;
       throw new SendError('failed', toJmsError(error, 'BROKER_REFUSED', 'Sending failed'));
     }
-    const outcome = await outbox.transfer(payload, state, deadline);
-    const refusal = refusalIn(outcome, 'The broker refused the message');
+    const outcome = await sender.transfer(payload, state, deadline);
+    const refusal = errorInOutcome(outcome, 'The broker refused the message');
     if (refusal) throw new SendError('failed', refusal);
   }
 
   async subscribe(options: SubscribeOptions): Promise<TransportSubscription> {
-    this.#channel.endpoint.throwIfEnded();
-    const subscription = await AmqpSubscription.open(this.#peer, this.#channel, options);
+    this.#sessionEndpoint.resource.throwIfEnded();
+    const subscription = await AmqpSubscription.open(this.#context, this.#sessionEndpoint, options);
     this.#subscriptions.add(subscription);
     void subscription.ended.then(() => this.#subscriptions.delete(subscription));
-    if (this.#channel.endpoint.reason) subscription.abandon();
+    if (this.#sessionEndpoint.resource.reason) subscription.abandon();
     return subscription;
   }
 
   browse(queue: Destination, selector: string | undefined): AsyncIterable<ReceivedMessage> {
-    return browse(this.#peer, this.#channel, queue, selector);
+    return browse(this.#context, this.#sessionEndpoint, queue, selector);
   }
 
   async commit(received: readonly Delivery[]): Promise<void> {
@@ -89,27 +97,27 @@ export class AmqpSession implements TransportSession {
   }
 
   close(): Promise<void> {
-    return this.#channel.close();
+    return this.#sessionEndpoint.close();
   }
 
-  #outboxFor(destination: Destination): Outbox {
+  #senderFor(destination: Destination): SenderLink {
     const key = destinationKey(destination);
-    const known = this.#outboxes.get(key);
-    const outbox = known === undefined || known.hasEnded ? this.#openOutbox(destination) : known;
-    if (outbox === this.#lastUsed) return outbox;
-    this.#lastUsed = outbox;
-    this.#outboxes.delete(key);
-    this.#outboxes.set(key, outbox);
-    return outbox;
+    const known = this.#senders.get(key);
+    const sender = known === undefined || known.hasEnded ? this.#openSender(destination) : known;
+    if (sender === this.#lastUsed) return sender;
+    this.#lastUsed = sender;
+    this.#senders.delete(key);
+    this.#senders.set(key, sender);
+    return sender;
   }
 
-  #openOutbox(destination: Destination): Outbox {
-    for (const [key, outbox] of this.#outboxes) {
-      if (this.#outboxes.size < MAX_OUTBOXES) break;
-      if (!outbox.isIdle) continue;
-      this.#outboxes.delete(key);
-      void outbox.close();
+  #openSender(destination: Destination): SenderLink {
+    for (const [key, sender] of this.#senders) {
+      if (this.#senders.size < MAX_IDLE_SENDERS) break;
+      if (!sender.isIdle) continue;
+      this.#senders.delete(key);
+      void sender.close();
     }
-    return Outbox.to(destination, this.#channel, this.#peer.dialect);
+    return SenderLink.to(destination, this.#sessionEndpoint, this.#context.dialect);
   }
 }

@@ -8,85 +8,86 @@ import {
 } from '../../src/transport/toolkit.js';
 import { amqp, composite } from './codec/amqp-types.js';
 import { decodeMessage } from './codec/decode.js';
-import { Credit } from './credit.js';
+import { LinkCredit } from './link-credit.js';
 import { AmqpDelivery, isAmqpDelivery } from './delivery.js';
 import type { Dialect } from './dialects/dialect.js';
-import { addressIn, type Attached, type Channel } from './endpoint.js';
-import type { Peer } from './peer.js';
+import { addressIn, type AttachedLink, type SessionEndpoint } from './session-endpoint.js';
+import type { ConnectionContext } from './connection-context.js';
 import { linkNameFor, sourceFor, type SourceOptions } from './terminus.js';
 
 const DELIVERY_FAILED = composite('modified', amqp('boolean', true));
 
-/** rhea would otherwise accept each message on arrival, and grant credit without end. */
+/** Without these options rhea accepts each message on arrival, and replenishes credit without limit. */
 export const MANUAL_RECEIVER = { autoaccept: false, credit_window: 0 };
 
 type Options = SourceOptions & Pick<SubscribeOptions, 'onDelivery' | 'onLost'>;
 
-/** A receiving link. */
+/** A subscription, which is one AMQP receiver link. */
 export class AmqpSubscription implements TransportSubscription {
-  readonly #attached: Attached<Receiver>;
-  readonly #ownChannel: Channel | undefined;
+  readonly #attached: AttachedLink<Receiver>;
+  readonly #dedicatedSession: SessionEndpoint | undefined;
   readonly #isDurable: boolean;
-  readonly #credit: Credit;
+  readonly #credit: LinkCredit;
 
-  static async open(peer: Peer, shared: Channel, options: Options): Promise<AmqpSubscription> {
+  static async open(context: ConnectionContext, shared: SessionEndpoint, options: Options): Promise<AmqpSubscription> {
     const { destination, subscription, onDelivery } = options;
-    const source = sourceFor(options, peer.dialect, peer.hasClientId);
+    const source = sourceFor(options, context.dialect, context.hasClientId);
     const name = subscription && linkNameFor(subscription);
-    const release = peer.claimLinkName(name);
-    let own: Channel | undefined;
+    const unregisterName = context.registerLinkName(name);
+    let dedicatedSession: SessionEndpoint | undefined;
     try {
-      if (peer.dialect.quirks.countsAtSessionEnd) own = peer.openChannel();
-      const attached = (own ?? shared).attach(
+      if (context.dialect.quirks.countsAtSessionEnd) dedicatedSession = context.openSessionEndpoint();
+      const attached = (dedicatedSession ?? shared).attach(
         `the consumer of ${describeDestination(destination)}`,
         (session) => session.open_receiver({ ...MANUAL_RECEIVER, name, source }),
         (link) => addressIn(link.source) !== undefined,
       );
-      const { link, endpoint } = attached;
-      endpoint.whenEnded(release);
-      const opened = new AmqpSubscription(attached, own, subscription?.durable ?? false, peer.dialect);
+      const { link, resource } = attached;
+      resource.whenEnded(unregisterName);
+      const opened = new AmqpSubscription(attached, dedicatedSession, subscription?.durable ?? false, context.dialect);
       link.on('message', ({ message: payload, delivery }: EventContext) => {
-        const message = decodeMessage(payload as unknown as Buffer, destination, peer.dialect);
-        if (endpoint.isOpen) onDelivery(new AmqpDelivery(message, delivery as RheaDelivery, endpoint));
+        const message = decodeMessage(payload as unknown as Buffer, destination, context.dialect);
+        if (resource.isOpen) onDelivery(new AmqpDelivery(message, delivery as RheaDelivery, resource));
       });
-      await endpoint.opened;
-      // A broker echoes the filters that it applies.
+      await resource.opened;
+      // A broker echoes the filters that it applies, so a filter that is missing from its attach frame is being
+      // ignored.
       const ignored = Object.keys(source.filter ?? {}).find(
         (filter) => !(filter in ((link.source.filter as object | null) ?? {})),
       );
       if (ignored !== undefined) {
         await opened.close([]);
         throw new UnsupportedFeatureError(
-          peer.dialect.broker,
+          context.dialect.broker,
           `the filter '${ignored}' here`,
           'Leave it out, and filter in the receiver.',
         );
       }
-      endpoint.throwIfEnded();
-      endpoint.onLost = options.onLost;
+      resource.throwIfEnded();
+      resource.onLost = options.onLost;
       return opened;
     } catch (error) {
-      release();
-      void own?.close();
+      unregisterName();
+      void dedicatedSession?.close();
       throw error;
     }
   }
 
   private constructor(
-    attached: Attached<Receiver>,
-    ownChannel: Channel | undefined,
+    attached: AttachedLink<Receiver>,
+    dedicatedSession: SessionEndpoint | undefined,
     isDurable: boolean,
     dialect: Dialect,
   ) {
     this.#attached = attached;
-    this.#ownChannel = ownChannel;
+    this.#dedicatedSession = dedicatedSession;
     this.#isDurable = isDurable;
-    this.#credit = new Credit(attached, dialect);
-    attached.endpoint.whenEnded(() => void ownChannel?.close());
+    this.#credit = new LinkCredit(attached, dialect);
+    attached.resource.whenEnded(() => void dedicatedSession?.close());
   }
 
   get ended(): Promise<void> {
-    return this.#attached.endpoint.ended;
+    return this.#attached.resource.ended;
   }
 
   grant(credit: number): void {
@@ -98,16 +99,18 @@ export class AmqpSubscription implements TransportSubscription {
   }
 
   async close(attempted: readonly Delivery[]): Promise<void> {
-    const { link, endpoint } = this.#attached;
-    if (this.#ownChannel !== undefined && attempted.length > 0)
-      return endpoint.close(() => void this.#ownChannel?.close());
-    if (endpoint.isOpen) for (const delivery of attempted.filter(isAmqpDelivery)) delivery.settle(DELIVERY_FAILED);
+    const { link, resource } = this.#attached;
+    if (this.#dedicatedSession !== undefined && attempted.length > 0)
+      return resource.close(() => void this.#dedicatedSession?.close());
+    if (resource.isOpen) for (const delivery of attempted.filter(isAmqpDelivery)) delivery.settle(DELIVERY_FAILED);
     // Closing the link of a durable subscription deletes it; detaching keeps it.
-    await endpoint.close(() => (this.#isDurable ? link.detach() : link.close()));
+    await resource.close(() => (this.#isDurable ? link.detach() : link.close()));
   }
 
-  /** Leaves as a lost connection would, for a session that ends with the subscription still open. */
+  /**
+   * Ends the subscription as a lost connection would. This is for a session that ends while the subscription is open.
+   */
   abandon(): void {
-    void this.#ownChannel?.close();
+    void this.#dedicatedSession?.close();
   }
 }

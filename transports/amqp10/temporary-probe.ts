@@ -1,30 +1,33 @@
-import { JmsError, describeDestination, type Destination } from '../../src/transport/toolkit.js';
-import { addressIn, type Channel } from './endpoint.js';
+import { JmsError, describeDestination, logIgnored, type Destination } from '../../src/transport/toolkit.js';
+import { addressIn, type SessionEndpoint } from './session-endpoint.js';
 import { MANUAL_RECEIVER } from './subscription.js';
 import { noLocalFilter } from './terminus.js';
 
-/** How long an answer stands. Asking before every reply would double its cost. */
-const TRUSTED_FOR = 100;
+/**
+ * How many milliseconds the result of a probe is cached. A probe before every reply would double the cost of replying.
+ */
+const RESULT_TTL = 100;
 
 /**
- * Finds out whether a temporary queue on Artemis still exists, before a send would bring it back for good.
- * A browser that names no routing type takes an unknown address for a topic, and only a topic echoes noLocal.
+ * Checks that a temporary queue on Artemis still exists, because a send to a deleted one would recreate it as a
+ * permanent queue. The probe attaches a browser that names no routing type. Artemis then treats an unknown address as a
+ * topic, and echoes the noLocal filter only for a topic.
  */
 export class TemporaryProbe {
-  readonly #channel: Channel;
-  /** The oldest comes first. */
-  readonly #answers = new Map<string, { readonly isGone: Promise<boolean>; expiresAt: number }>();
+  readonly #sessionEndpoint: SessionEndpoint;
+  /** The cached results by queue name, with the oldest first. */
+  readonly #results = new Map<string, { readonly isGone: Promise<boolean>; expiresAt: number }>();
 
-  constructor(channel: Channel) {
-    this.#channel = channel;
+  constructor(sessionEndpoint: SessionEndpoint) {
+    this.#sessionEndpoint = sessionEndpoint;
   }
 
   async requireExists(queue: Destination): Promise<void> {
-    for (const [name, { expiresAt }] of this.#answers) {
+    for (const [name, { expiresAt }] of this.#results) {
       if (expiresAt > performance.now()) break;
-      this.#answers.delete(name);
+      this.#results.delete(name);
     }
-    if (await (this.#answers.get(queue.name) ?? this.#ask(queue)).isGone) {
+    if (await (this.#results.get(queue.name) ?? this.#probe(queue)).isGone) {
       throw new JmsError(
         'NOT_FOUND',
         `The ${describeDestination(queue)} is gone: it was deleted, or its connection has ended.`,
@@ -32,11 +35,13 @@ export class TemporaryProbe {
     }
   }
 
-  #ask(queue: Destination) {
-    const isGone = this.#isGone(queue).finally(() => (answer.expiresAt = performance.now() + TRUSTED_FOR));
-    const answer = { isGone, expiresAt: Infinity };
-    this.#answers.set(queue.name, answer);
-    return answer;
+  #probe(queue: Destination) {
+    const isGone = this.#isGone(queue).finally(() => {
+      result.expiresAt = performance.now() + RESULT_TTL;
+    });
+    const result = { isGone, expiresAt: Infinity };
+    this.#results.set(queue.name, result);
+    return result;
   }
 
   async #isGone(queue: Destination): Promise<boolean> {
@@ -46,19 +51,20 @@ export class TemporaryProbe {
       expiry_policy: 'link-detach',
       filter: noLocalFilter(),
     };
-    const { link, endpoint } = this.#channel.attach(
+    const { link, resource } = this.#sessionEndpoint.attach(
       `a browser of the ${describeDestination(queue)}`,
       (session) => session.open_receiver({ ...MANUAL_RECEIVER, source }),
       (receiver) => addressIn(receiver.source) !== undefined,
     );
     try {
-      await endpoint.opened;
+      await resource.opened;
     } catch (error) {
-      // A user who may not browse it can still send to it, unchecked.
+      logIgnored('probing for a temporary queue', error);
+      // A user who may not browse the queue cannot run the probe, but may still send to the queue.
       return error instanceof JmsError && error.code === 'NOT_FOUND';
     }
-    // Awaited, because a Java requester cannot delete its queue while that has a browser.
-    await endpoint.close(() => link.close());
+    // The detach is awaited, because a Java requester cannot delete its queue while the queue has a browser.
+    await resource.close(() => link.close());
     return Boolean(link.source.filter);
   }
 }

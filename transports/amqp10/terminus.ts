@@ -34,7 +34,7 @@ export function sourceFor(options: SourceOptions, dialect: Dialect, hasClientId:
   };
   return {
     address: dialect.addressOf(destination),
-    capabilities: [capabilityOf(destination), ...(subscription?.shared ? sharing(hasClientId) : [])],
+    capabilities: [capabilityOf(destination), ...(subscription?.shared ? sharedCapabilities(hasClientId) : [])],
     ...(Object.keys(filter).length > 0 && { filter }),
     ...(browse && { distribution_mode: 'copy' }),
     ...(subscription?.durable
@@ -43,17 +43,24 @@ export function sourceFor(options: SourceOptions, dialect: Dialect, hasClientId:
   };
 }
 
-/** Without a client id, a shared subscription belongs to all clients. */
-export const sharing = (hasClientId: boolean): string[] => (hasClientId ? ['shared'] : ['shared', 'global']);
+/**
+ * The terminus capabilities of a shared subscription. Without a client id, the subscription is global to all clients.
+ */
+export const sharedCapabilities = (hasClientId: boolean): string[] => (hasClientId ? ['shared'] : ['shared', 'global']);
 
 let linkCount = 0;
 
-/** A link is named for its subscription. What follows a bar only keeps the links to a shared one apart. */
+/**
+ * A link has the name of its subscription. Brokers ignore a suffix after `|`, which only makes the links to a shared
+ * subscription unique.
+ */
 export function linkNameFor({ name, shared }: Pick<NamedSubscription, 'name' | 'shared'>): string {
   if (name.includes('|'))
     throw new JmsError(
       'INVALID_ARGUMENT',
       `Over AMQP, a subscription's name cannot contain '|', as ${quote(name)} does.`,
     );
-  return shared ? `${name}|${++linkCount}` : name;
+  if (!shared) return name;
+  linkCount++;
+  return `${name}|${linkCount}`;
 }

@@ -1,6 +1,6 @@
 import {
-  Deferred,
   Fifo,
+  WakeupSignal,
   addressOf,
   describeDestination,
   type Destination,
@@ -8,46 +8,46 @@ import {
 } from '../../src/transport/toolkit.js';
 import { decodeMessage } from './codec.js';
 import type { Frame } from './frames.js';
-import { Lane, type Unacknowledged } from './lane.js';
-import type { Peer } from './peer.js';
+import { BrokerSubscription, type UnackedMessage } from './broker-subscription.js';
+import type { ConnectionContext } from './connection-context.js';
 import { selectorHeader } from './subscriber.js';
 
 const PAGE_SIZE = 100;
 
-/** Reads copies of a queue's messages on Classic, which ends the list with a frame of its own. */
+/** Reads copies of a queue's messages on Classic, which marks the end of the queue with a special MESSAGE frame. */
 export async function* browse(
-  peer: Peer,
+  context: ConnectionContext,
   queue: Destination,
   selector: string | undefined,
 ): AsyncGenerator<ReceivedMessage> {
-  const { main: wire, dialect } = peer;
-  const arrived = new Fifo<[Frame, Unacknowledged]>();
-  let arrival = new Deferred();
+  const { mainSocket: socket, dialect } = context;
+  const arrived = new Fifo<[Frame, UnackedMessage]>();
+  const arrival = new WakeupSignal();
   const request = {
     what: `Could not browse the ${describeDestination(queue)}`,
     address: dialect.addressHeaders(queue, 'SUBSCRIBE'),
     headers: Object.entries({ browser: true, ack: 'client-individual', selector: selectorHeader(selector, dialect) }),
     window: dialect.windowFor(PAGE_SIZE, 0),
   };
-  const lane = new Lane(wire, request, (...message) => {
+  const browser = new BrokerSubscription(socket, request, (...message) => {
     arrived.push(message);
-    arrival.resolve();
+    arrival.notify();
   });
-  const stopWatching = wire.whenEnded(() => arrival.resolve());
+  const stopWatching = socket.whenEnded(arrival.notify);
   try {
-    await lane.subscribed;
+    await browser.subscribed;
     for (;;) {
-      if (wire.reason) throw wire.reason;
-      const [frame, held] = arrived.shift() ?? [];
-      if (frame === undefined || held === undefined) await (arrival = new Deferred()).promise;
+      if (socket.reason) throw socket.reason;
+      const [frame, unacked] = arrived.shift() ?? [];
+      if (frame === undefined || unacked === undefined) await arrival.wait();
       else if (frame.headers.get('browser') === 'end' && frame.headers.get('message-id') === '0') return;
       else {
-        lane.acknowledge(held);
+        browser.acknowledge(unacked);
         yield decodeMessage(frame, addressOf(queue), dialect, undefined).message;
       }
     }
   } finally {
     stopWatching();
-    if (lane.isOpen) await lane.close();
+    if (browser.isOpen) await browser.close();
   }
 }

@@ -1,30 +1,34 @@
 import { Deferred, UnsupportedFeatureError, type Destination } from '../../src/transport/toolkit.js';
-import type { Peer } from './peer.js';
-import type { Wire } from './wire.js';
+import type { ConnectionContext } from './connection-context.js';
+import type { StompSocket } from './stomp-socket.js';
 
 /**
- * Classic creates a temporary destination when a connection first uses an alias, and deletes it only with the
- * connection. So each has a wire of its own, which also makes its real name known: the wire's, and the number 1.
+ * Classic creates a temporary destination when a socket first uses an alias, and deletes it only when that socket ends.
+ * Each temporary destination therefore has a socket of its own. That also makes its real name predictable: the socket's
+ * session id followed by `:1`.
  */
-export async function createOnClassic(wire: Wire, kind: Destination['kind']): Promise<Destination> {
+export async function createOnClassic(socket: StompSocket, kind: Destination['kind']): Promise<Destination> {
   const what = `Could not create a temporary ${kind}`;
-  await wire.request(what, 'SUBSCRIBE', Object.entries({ id: 'first', destination: `/temp-${kind}/only` }));
-  await wire.request(what, 'UNSUBSCRIBE', [['id', 'first']]);
-  return Object.freeze({ kind, name: `${wire.session}:1`, temporary: true });
+  await socket.request(what, 'SUBSCRIBE', Object.entries({ id: 'first', destination: `/temp-${kind}/only` }));
+  await socket.request(what, 'UNSUBSCRIBE', [['id', 'first']]);
+  return Object.freeze({ kind, name: `${socket.session}:1`, temporary: true });
 }
 
-/** Classic delivers a delayed message at once if its scheduler is off, and says nothing. The scheduler marks its own. */
-export function requireScheduler(peer: Peer): Promise<void> {
-  return peer.onOwnWire(undefined, async (wire) => {
+/**
+ * If its scheduler is off, Classic delivers a delayed message at once and reports no error. This probe sends a delayed
+ * message and looks for the header that the scheduler adds.
+ */
+export function requireScheduler(context: ConnectionContext): Promise<void> {
+  return context.withOwnSocket(undefined, async (socket) => {
     const what = 'The broker refused a test message';
     const destination = '/temp-queue/probe';
     const wasScheduled = new Deferred<boolean>();
-    wire.receivers.set('probe', ({ headers }) => wasScheduled.resolve(headers.has('scheduledJobId')));
-    wire.whenEnded(wasScheduled.reject);
-    await wire.request(what, 'SUBSCRIBE', Object.entries({ id: 'probe', destination }));
-    await wire.request(what, 'SEND', Object.entries({ destination, AMQ_SCHEDULED_DELAY: 1 }));
+    socket.receivers.set('probe', ({ headers }) => wasScheduled.resolve(headers.has('scheduledJobId')));
+    socket.whenEnded(wasScheduled.reject);
+    await socket.request(what, 'SUBSCRIBE', Object.entries({ id: 'probe', destination }));
+    await socket.request(what, 'SEND', Object.entries({ destination, AMQ_SCHEDULED_DELAY: 1 }));
     if (await wasScheduled.promise) return;
     const alternative = 'Set schedulerSupport="true" on the broker.';
-    throw new UnsupportedFeatureError(peer.dialect.broker, 'delivery delay with its scheduler off', alternative);
+    throw new UnsupportedFeatureError(context.dialect.broker, 'delivery delay with its scheduler off', alternative);
   });
 }

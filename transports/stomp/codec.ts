@@ -41,20 +41,26 @@ const STOMP_HEADERS = new Set([
   ],
 ]);
 
-/** Classic ends the connection at a longer line, or at more of them. The sender adds a few. */
+/**
+ * Classic ends the connection at a longer header line, or at more headers. The count leaves room for those that are
+ * added when sending.
+ */
 const CLASSIC_LIMITS = { line: 10_240, headers: 990 };
 
 const isReserved = (name: string, dialect: Dialect) => STOMP_HEADERS.has(name) || dialect.ownHeaders.test(name);
 
-/** A sender sets these to ask for duplicate detection, a last-value queue or management. */
-const REQUESTS = /^_(?:AMQ|HQ)_(?:DUPL_ID|LVQ_NAME|ResourceName|OperationName|Attribute)$/;
+/** A sender may set these broker headers to use duplicate detection, a last-value queue or management. */
+const SENDER_SETTABLE_HEADERS = /^_(?:AMQ|HQ)_(?:DUPL_ID|LVQ_NAME|ResourceName|OperationName|Attribute)$/;
 
-/** In a notification or a reply from management, the broker's own headers are the content. */
-const REPORT_HEADERS = ['_AMQ_NotifType', '_HQ_NotifType', '_AMQ_OperationSucceeded', '_HQ_OperationSucceeded'];
+/** These headers identify a notification or a management reply, whose content is in the broker's own headers. */
+const MANAGEMENT_HEADERS = ['_AMQ_NotifType', '_HQ_NotifType', '_AMQ_OperationSucceeded', '_HQ_OperationSucceeded'];
 
-/** Classic does not unescape names. */
+/**
+ * Whether a property can be sent as a header. A name that needs escaping cannot, because Classic does not unescape
+ * names.
+ */
 const canBeHeader = (name: string, dialect: Dialect) =>
-  (REQUESTS.test(name) || !isReserved(name, dialect)) &&
+  (SENDER_SETTABLE_HEADERS.test(name) || !isReserved(name, dialect)) &&
   !/[:\\\p{Cc}]|^\s|\s$/u.test(name) &&
   !(dialect.quirks.isClassic && isGarbledOnClassic(name));
 
@@ -71,7 +77,7 @@ export function encodeMessage(
   const { headers: bodyHeaders, body } = encodeBody(message, dialect);
   const { plain, types, properties } = flattenProperties(message, (name) => canBeHeader(name, dialect));
   const envelope: Envelope = {
-    // Each of these is lost or replaced on one of the brokers.
+    // Each of these headers is lost or replaced by at least one of the brokers.
     headers: {
       timestamp,
       deliveryTime,
@@ -85,10 +91,10 @@ export function encodeMessage(
     properties,
     origin,
   };
-  const sealed = dialect.quirks.isClassic
+  const encodedEnvelope = dialect.quirks.isClassic
     ? escapeSurrogates(encodeEnvelope(withCopies(envelope, message.messageId, plain)))
     : encodeEnvelope(envelope);
-  const isMarked = duplicateHeader !== undefined && !Object.hasOwn(message.properties, duplicateHeader);
+  const needsDuplicateId = duplicateHeader !== undefined && !Object.hasOwn(message.properties, duplicateHeader);
   const headers: Headers = [
     ...dialect.addressHeaders(destination, 'SEND'),
     ['persistent', persistent],
@@ -103,8 +109,8 @@ export function encodeMessage(
     [dialect.groupHeaders[1], groupSequence],
     ['AMQ_SCHEDULED_DELAY', isDelayed(message) ? Math.max(1, (deliveryTime ?? 0) - Date.now()) : undefined],
     [MESSAGE_ID_PROPERTY, message.messageId],
-    [ENVELOPE_PROPERTY, sealed],
-    [duplicateHeader ?? '', isMarked ? sendId : undefined],
+    [ENVELOPE_PROPERTY, encodedEnvelope],
+    [duplicateHeader ?? '', needsDuplicateId ? sendId : undefined],
     ...bodyHeaders,
     ...plain,
   ];
@@ -112,7 +118,7 @@ export function encodeMessage(
   return { headers, body };
 }
 
-/** A frame with a length becomes a BytesMessage, and one without a TextMessage. */
+/** The brokers store a frame with a content-length as a BytesMessage, and one without as a TextMessage. */
 function encodeBody({ body, wireTypes }: OutgoingMessage, dialect: Dialect): { headers: Headers; body: Body } {
   if (body.kind === 'map') {
     return { headers: [['transformation', 'jms-map-xml']], body: mapToXml(body.value, wireTypes?.entries) };
@@ -133,7 +139,8 @@ export function checkLimits(headers: Headers, { quirks }: Dialect): void {
   let count = 0;
   for (const [name, value] of headers) {
     if (value === undefined) continue;
-    if (++count > CLASSIC_LIMITS.headers) {
+    count++;
+    if (count > CLASSIC_LIMITS.headers) {
       throw invalidArgument('ActiveMQ Classic takes 1,000 headers over STOMP. Put some properties in the body.');
     }
     const line = `${name}:${escapeHeader(String(value))}\n`;
@@ -148,7 +155,10 @@ interface Decoded {
   readonly origin: string | undefined;
 }
 
-/** `unmarked` is the kind of a body that neither the broker nor the sender has named. Without it that is guessed. */
+/**
+ * `unmarked` is the kind to assume for a body whose kind neither the broker nor the sender has stated. Without it, the
+ * kind is guessed.
+ */
 export function decodeMessage(
   frame: Frame,
   destination: Destination,
@@ -161,13 +171,14 @@ export function decodeMessage(
     return Number.isInteger(value) && value > 0 && value <= max ? value : undefined;
   };
   const envelope = decodeEnvelope(header(ENVELOPE_PROPERTY));
-  const sealed = envelope?.headers ?? {};
+  const fromEnvelope = envelope?.headers ?? {};
   const isMap = dialect.quirks.isClassic && header('transformation') === 'jms-map-xml';
   const { body, types: entries } =
     (isMap ? mapFromXml(frame.body) : undefined) ??
     fromByteBody(frame.body, kindOf(frame, dialect, envelope, unmarked));
-  const isReport = REPORT_HEADERS.some((name) => frame.headers.has(name));
-  const isProperty = (name: string) => name !== '' && (!isReserved(name, dialect) || (isReport && name[0] === '_'));
+  const isManagementMessage = MANAGEMENT_HEADERS.some((name) => frame.headers.has(name));
+  const isProperty = (name: string) =>
+    name !== '' && (!isReserved(name, dialect) || (isManagementMessage && name[0] === '_'));
   const plain = [...frame.headers].filter(([name]) => isProperty(name));
   const { properties, types } = restoreProperties(plain, envelope);
   const ownId = header(MESSAGE_ID_PROPERTY);
@@ -175,21 +186,24 @@ export function decodeMessage(
   const replyTo = replyAddress ? dialect.fromReplyAddress(replyAddress) : undefined;
   const redelivered = header('redelivered') === 'true';
   const message: ReceivedMessage = defined({
-    timestamp: sealed.timestamp ?? positive('timestamp'),
-    groupId: sealed.groupId ?? header(dialect.groupHeaders[0]),
-    groupSequence: sealed.groupSequence ?? positive(dialect.groupHeaders[1], 2 ** 31 - 1),
-    deliveryTime: sealed.deliveryTime,
+    timestamp: fromEnvelope.timestamp ?? positive('timestamp'),
+    groupId: fromEnvelope.groupId ?? header(dialect.groupHeaders[0]),
+    groupSequence: fromEnvelope.groupSequence ?? positive(dialect.groupHeaders[1], 2 ** 31 - 1),
+    deliveryTime: fromEnvelope.deliveryTime,
     body,
     properties,
-    messageId: ownId === undefined ? messageIdOf(frame, dialect) : ungarbled(ownId, sealed.messageId),
+    messageId: ownId === undefined ? messageIdOf(frame, dialect) : ungarbled(ownId, fromEnvelope.messageId),
     correlationId: header('correlation-id'),
     type: header('type'),
     contentType: header('content-type'),
-    // The broker shows a connection's own temporary destination by an alias, and our stand-in for one as a topic.
+    // Classic shows a connection's own temporary destination by an alias, and Artemis shows an emulated temporary queue
+    // as a topic.
     replyTo:
-      replyTo && sealed.replyTo && (replyTo.temporary || replyAddress?.startsWith('/temp-')) ? sealed.replyTo : replyTo,
+      replyTo && fromEnvelope.replyTo && (replyTo.temporary || replyAddress?.startsWith('/temp-'))
+        ? fromEnvelope.replyTo
+        : replyTo,
     priority: header('priority') === '0' ? 0 : Math.min(positive('priority') ?? DEFAULT_PRIORITY, 9),
-    persistent: dialect.quirks.isHornetq ? (sealed.persistent ?? true) : header('persistent') === 'true',
+    persistent: dialect.quirks.isHornetq ? (fromEnvelope.persistent ?? true) : header('persistent') === 'true',
     expiration: positive('expires'),
     destination: isAdvisoryTopic(destination) ? dialect.fromReplyAddress(header('destination') ?? '') : destination,
     originalDestination: dialect.originOf?.(frame.headers),
@@ -200,7 +214,7 @@ export function decodeMessage(
   return { message: Object.freeze(message), origin: envelope?.origin };
 }
 
-/** Artemis puts the number of the consumer before its own number for the message. */
+/** Artemis prefixes its message id with the id of the consumer, which is removed here. */
 function messageIdOf({ headers }: Frame, { quirks }: Dialect): string | undefined {
   const id = headers.get('message-id');
   return quirks.isClassic ? id : (headers.get('NATIVE_MESSAGE_ID') ?? id?.replace(/^\d+,/, ''));
@@ -212,13 +226,13 @@ function kindOf(
   envelope: Envelope | undefined,
   unmarked: 'text' | 'bytes' | undefined,
 ): MessageBody['kind'] {
-  const sealed = envelope?.kind === 'map' || envelope?.kind === 'stream' ? undefined : envelope?.kind;
-  if (body.length === 0) return sealed ?? (headers.has('content-length') ? 'bytes' : 'empty');
+  const fromEnvelope = envelope?.kind === 'map' || envelope?.kind === 'stream' ? undefined : envelope?.kind;
+  if (body.length === 0) return fromEnvelope ?? (headers.has('content-length') ? 'bytes' : 'empty');
   if (!headers.has('content-length') || headers.get('amq-msg-type') === 'text') return 'text';
   if (!quirks.hidesBodyKind) return 'bytes';
-  if (sealed !== undefined && sealed !== 'empty') return sealed;
+  if (fromEnvelope !== undefined && fromEnvelope !== 'empty') return fromEnvelope;
   if (quirks.endsTextHeadWithLength && hasIdBeforeLength(headers)) return 'text';
-  // Most STOMP clients send text with a length, which the broker takes for bytes.
+  // Most STOMP clients send text with a content-length, which makes the broker store it as bytes.
   const contentType = headers.get('content-type');
   return unmarked ?? (contentType === undefined ? (body.includes(0) ? 'bytes' : 'text') : kindImpliedBy(contentType));
 }

@@ -1,5 +1,5 @@
 import {
-  ignore,
+  ignoreError,
   type Capabilities,
   type ConnectOptions,
   type Deadline,
@@ -14,54 +14,58 @@ import {
 } from '../../src/transport/toolkit.js';
 import { browse } from './browse.js';
 import { HornetqTopics } from './hornetq-topics.js';
-import type { Peer } from './peer.js';
+import type { ConnectionContext } from './connection-context.js';
 import { Sender } from './sender.js';
 import { Subscriber } from './subscriber.js';
-import { Transactions } from './transaction.js';
+import { TransactionManager } from './transaction-manager.js';
 
 export class StompConnection implements TransportConnection {
   readonly broker: string;
   readonly protocol = 'STOMP';
   readonly extensions: TransportExtensions;
   readonly capabilities: Capabilities;
-  readonly #peer: Peer;
+  readonly #context: ConnectionContext;
   readonly #sender: Sender;
   readonly #subscriber: Subscriber;
   readonly #stopWatching: () => void;
 
-  constructor(peer: Peer, login: ConnectOptions) {
-    const { broker, capabilities, quirks } = peer.dialect;
-    const { host, secure } = peer.settings;
-    const isWeakened =
-      peer.settings.nonAtomicTransactions && capabilities.transactions !== 'refused' && !quirks.isClassic;
-    const topics = quirks.isHornetq && new HornetqTopics(peer);
+  constructor(context: ConnectionContext, login: ConnectOptions) {
+    const { broker, capabilities, quirks } = context.dialect;
+    const { host, secure } = context.settings;
+    const emulatesTransactedReceives =
+      context.settings.nonAtomicTransactions && capabilities.transactions !== 'refused' && !quirks.isClassic;
+    const topics = quirks.isHornetq && new HornetqTopics(context);
     this.broker = broker;
     this.extensions = {
-      traits: { ...peer.dialect.traits, emptiesJavaBodies: true },
+      traits: { ...context.dialect.traits, emptiesJavaBodies: true },
       access: () => ({ ...login, host, secure }),
-      translateSelector: (selector) => peer.dialect.selectorFor(selector),
+      translateSelector: (selector) => context.dialect.selectorFor(selector),
     };
-    this.capabilities = isWeakened ? Object.freeze({ ...capabilities, transactedReceives: 'emulated' }) : capabilities;
-    this.#peer = peer;
-    this.#sender = new Sender(peer, topics);
-    this.#subscriber = new Subscriber(peer, topics);
-    this.#stopWatching = peer.main.whenEnded(login.onLost);
+    this.capabilities = emulatesTransactedReceives
+      ? Object.freeze({ ...capabilities, transactedReceives: 'emulated' })
+      : capabilities;
+    this.#context = context;
+    this.#sender = new Sender(context, topics);
+    this.#subscriber = new Subscriber(context, topics);
+    this.#stopWatching = context.mainSocket.whenEnded(login.onLost);
   }
 
-  /** STOMP has no sessions. One is its subscriptions, and its transaction. */
+  /** STOMP has no sessions, so a session here is only a set of subscriptions and a transaction. */
   async openSession({ transacted }: { transacted: boolean }): Promise<TransportSession> {
-    const transactions = transacted ? new Transactions(this.#peer) : undefined;
+    const transactions = transacted ? new TransactionManager(this.#context) : undefined;
     const subscriptions = new Set<TransportSubscription>();
     return {
       send: (destination, message, deadline, sendId) =>
         this.#sender.send(destination, message, transactions, deadline, sendId),
       subscribe: (options) => this.#subscribe(options, transacted, subscriptions),
-      browse: (queue, selector) => browse(this.#peer, queue, selector),
+      browse: (queue, selector) => browse(this.#context, queue, selector),
       commit: async (received) => transactions?.commit(received),
       rollback: async () => transactions?.rollback(),
-      // A session that is given up in mid-transaction still has its subscriptions.
+      // A session that is closed in the middle of a transaction still has its subscriptions.
       close: async () => {
-        const closing = Array.from(subscriptions, (subscription) => subscription.close([]).catch(ignore));
+        const closing = Array.from(subscriptions, (subscription) =>
+          subscription.close([]).catch(ignoreError('closing a subscription with its session')),
+        );
         await Promise.all([...closing, transactions?.close()]);
       },
     };
@@ -76,12 +80,12 @@ export class StompConnection implements TransportConnection {
   }
 
   ping(): Promise<void> {
-    return this.#peer.main.roundTrip();
+    return this.#context.mainSocket.roundTrip();
   }
 
   close(deadline: Deadline): Promise<void> {
     this.#stopWatching();
-    return this.#peer.close(deadline);
+    return this.#context.close(deadline);
   }
 
   /** Keeps the subscription in `open` until it is closed or lost. */
@@ -95,7 +99,8 @@ export class StompConnection implements TransportConnection {
       if (state.opened) open.delete(state.opened);
       options.onLost(error);
     };
-    const opened = (state.opened = await this.#subscriber.subscribe({ ...options, onLost }, isTransacted));
+    const opened = await this.#subscriber.subscribe({ ...options, onLost }, isTransacted);
+    state.opened = opened;
     open.add(opened);
     return {
       demand: (calls) => opened.demand?.(calls),

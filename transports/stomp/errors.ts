@@ -1,7 +1,7 @@
 import { JmsError, printable, truncate, type JmsErrorCode } from '../../src/transport/toolkit.js';
 import type { Frame } from './frames.js';
 
-/** STOMP has no error codes, so only the text tells failures apart. */
+/** STOMP has no error codes, so only the text identifies a failure. */
 const CODES_BY_TEXT: readonly (readonly [RegExp, JmsErrorCode])[] = [
   [/or password is invalid|login account is not valid|Security Error occurred/i, 'AUTHENTICATION_FAILED'],
   [/not authorized|not have permission|doesn.?t have permission/i, 'NOT_AUTHORIZED'],
@@ -17,15 +17,24 @@ const ADVICE: Partial<Record<JmsErrorCode, string>> = {
   BROKER_REFUSED: " Check the user's permissions; the broker's log says more.",
 };
 
-/** One line, as a body can be a whole stack trace, and without the dump of the message that some brokers add. */
-const gist = (text: string) =>
+/**
+ * Returns the first line, because a body can be a whole stack trace, and removes the dump of the message that some
+ * brokers append.
+ */
+const firstLineOf = (text: string) =>
   (text.split('\n', 1)[0] ?? '').replace(/ ?\w*Message(?:Impl)?\[.*/, '').replace(/\.$/, '');
 
-/** HornetQ does not escape the message that it quotes, so a blank line in that leaves the last header in the body. */
+/**
+ * HornetQ does not escape the message that it quotes in an ERROR. A blank line in that quote pushes the receipt-id
+ * header into the body.
+ */
 export const strayReceiptId = ({ body }: Frame): string | undefined =>
   /^.*\nreceipt-id:(\d+)\n\n/s.exec(body.toString())?.[1];
 
-/** Classic does not say which frame was too large for it. Undefined for any other error. */
+/**
+ * Recognises Classic's error for an oversized frame, which does not identify the frame. Returns undefined for any other
+ * error.
+ */
 export function oversizeError({ headers }: Frame): JmsError | undefined {
   if (!/^The maximum (?:data length|frame size) was exceeded/.test(headers.get('message') ?? '')) return undefined;
   const advice =
@@ -33,20 +42,23 @@ export function oversizeError({ headers }: Frame): JmsError | undefined {
   return new JmsError('BROKER_REFUSED', `It is larger than the broker takes. ${advice}`);
 }
 
-/** An exception inside the broker, as opposed to a refusal. Classic can meet one after it has stored a message. */
-export class BrokerBreakdown extends JmsError {}
+/** An exception inside the broker, as opposed to a refusal. Classic can throw one after it has stored the message. */
+export class BrokerInternalError extends JmsError {}
 
-/** Classic begins the body with the class. Its refusals are JMS's exceptions or its own, and never Java's. */
-const isBreakdown = (detail: string) => detail.startsWith('java.');
+/**
+ * Classic begins the body with the exception's class. A refusal is a JMS or ActiveMQ exception, and never one from the
+ * package `java`.
+ */
+const isInternalError = (detail: string) => detail.startsWith('java.');
 
 /** `what` says what happened, as in "The broker refused the message". */
 export function brokerError(what: string, { headers, body }: Frame, fallback: JmsErrorCode): JmsError {
-  const summary = gist(headers.get('message') ?? '');
-  const detail = gist(body.toString('utf8', 0, 1_000));
+  const summary = firstLineOf(headers.get('message') ?? '');
+  const detail = firstLineOf(body.toString('utf8', 0, 1_000));
   const code = CODES_BY_TEXT.find(([pattern]) => pattern.test(`${summary} ${detail}`))?.[1] ?? fallback;
-  // The broker's text can repeat what it was sent.
+  // The broker's text is left out, because it can quote the login.
   if (code === 'AUTHENTICATION_FAILED') return new JmsError(code, `${what}. Check the user name and password.`);
   const text = printable(truncate(summary || detail, 500));
-  const Failure = code === fallback && isBreakdown(detail) ? BrokerBreakdown : JmsError;
+  const Failure = code === fallback && isInternalError(detail) ? BrokerInternalError : JmsError;
   return new Failure(code, `${what}${text && `: ${text}`}.${ADVICE[code] ?? ''}`);
 }

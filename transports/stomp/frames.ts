@@ -1,15 +1,14 @@
-// All that jmskit uses of stompit, and every workaround for it. The version is pinned for this file's sake.
-//
-// stompit finds the frames in the stream. Its client is not used: an ERROR frame can crash the process, receipts are
-// never failed, and it writes a frame in three pieces.
+// This file holds every use of stompit and every workaround for it, and is the reason that its version is pinned. Only
+// stompit's frame parser is used. Its client can crash the process on an ERROR frame, never fails a pending receipt,
+// and writes each frame in three pieces.
 import stompit from 'stompit';
 
 export interface Frame {
   readonly command: string;
-  /** The first of a repeated header counts. */
+  /** If a header is repeated, the first value is used. */
   readonly headers: ReadonlyMap<string, string>;
   readonly body: Buffer;
-  /** About its bytes on the wire, and never fewer than a broker counts. */
+  /** The approximate size of the frame on the wire, which is never less than the size that a broker counts. */
   readonly size: number;
 }
 
@@ -18,11 +17,14 @@ export type Headers = Iterable<readonly [name: string, value: string | number | 
 
 export type Body = Buffer | string;
 
-/** Where a broker departs from the specification. */
+/** The ways in which a broker's frames depart from the specification. */
 export interface Framing {
-  /** It writes the names of headers as they are, so a line's last colon is the separator. */
+  /** The broker does not escape header names, so the last colon of a line is the separator. */
   readonly hasRawNames?: true;
-  /** It sends text without a length, even text that holds NUL, but always a newline after a frame. */
+  /**
+   * The broker sends text without a content-length, even if the text holds NUL, but always writes a newline after a
+   * frame.
+   */
   readonly hasUndelimitedText?: true;
 }
 
@@ -39,7 +41,7 @@ export const escapeHeader = (text: string): string =>
     ? text.replaceAll('\\', '\\\\').replaceAll('\n', '\\n').replaceAll('\r', '\\r').replaceAll(':', '\\c')
     : text;
 
-/** An unknown escape stays as it is. To stompit it is fatal. */
+/** An unknown escape sequence is left unchanged. stompit treats one as a fatal error. */
 function unescapeHeader(text: string): string {
   let plain = '';
   let from = 0;
@@ -77,7 +79,7 @@ interface StompitParser {
 
 const IncomingFrameStream = stompit.IncomingFrameStream as new (options: object) => StompitParser;
 
-/** Hands over whole frames, in the tick in which their last byte arrives. */
+/** Parses a byte stream into frames, and emits each frame in the tick in which its last byte arrives. */
 export class FrameReader extends IncomingFrameStream {
   framing: Framing = {};
   readonly #onFrame: (frame: Frame) => void;
@@ -89,7 +91,7 @@ export class FrameReader extends IncomingFrameStream {
   constructor(onFrame: (frame: Frame) => void) {
     super({ maxHeaders: MAX_HEADERS });
     this.#onFrame = onFrame;
-    // It expects heartbeats only after a frame.
+    // stompit accepts heartbeats only after a frame, so the parser starts in the state that follows a frame.
     this._parse = this._parseTrailer;
   }
 
@@ -101,8 +103,9 @@ export class FrameReader extends IncomingFrameStream {
   }
 
   /**
-   * stompit decodes each chunk alone, which breaks a split character, and keeps headers in an object where a name
-   * like `hasOwnProperty` is fatal. So the lines are read and kept here, and it sees one harmless header for each.
+   * stompit decodes each chunk separately, which corrupts a character that is split between chunks. It also stores
+   * headers in a plain object, where a name such as `hasOwnProperty` crashes it. This override therefore reads and
+   * keeps the lines itself, and gives stompit a harmless placeholder header for each.
    */
   _parseLine(): string | null {
     const command =
@@ -123,7 +126,10 @@ export class FrameReader extends IncomingFrameStream {
     return `${this.#lines.push(line)}:`;
   }
 
-  /** Reads all the lines of a head at once and returns the command, if it is whole and ordinary. */
+  /**
+   * The fast path, which reads the command and all headers at once. Returns undefined if they are incomplete or
+   * unusual.
+   */
   #readHead(): string | undefined {
     const end = this._chunk.indexOf(BLANK_LINE);
     if (end === -1 || end > MAX_HEADERS) return undefined;
@@ -135,13 +141,16 @@ export class FrameReader extends IncomingFrameStream {
     return this.#lines.shift();
   }
 
-  /** stompit makes a stream of each body, and one that is not read stops every frame behind it. */
+  /**
+   * Collects the body in a buffer. stompit makes a stream of each body, and an unread stream blocks every later frame.
+   */
   _beginBody(): void {
     const command = this._command;
     const headers = this.#headers();
     const headerBytes = this.#headerBytes;
     const chunks = [] as Buffer[];
-    [this.#lines, this.#headerBytes] = [[], 0];
+    this.#lines = [];
+    this.#headerBytes = 0;
     this._frame = {
       push: (chunk) => {
         if (chunk !== null) return chunks.push(chunk) > 0;
@@ -173,7 +182,10 @@ export class FrameReader extends IncomingFrameStream {
     return headers;
   }
 
-  /** In undelimited text, a NUL ends the body only if a newline follows. stompit would look at each byte. */
+  /**
+   * Reads a body without a content-length faster than stompit, which examines each byte. In undelimited text, a NUL
+   * ends the body only if a newline follows.
+   */
   #parseText(): void {
     if (this.#endedInNul) {
       this.#endedInNul = false;

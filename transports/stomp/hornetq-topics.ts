@@ -1,8 +1,15 @@
-// HornetQ's STOMP has two defects about topics. It lets anyone subscribe to one that does not exist, and when any
-// subscription ends, it refuses sends to the topic until another begins.
-import { JmsError, describeDestination, hasCode, ignore, type Destination } from '../../src/transport/toolkit.js';
-import type { Peer } from './peer.js';
-import type { Wire } from './wire.js';
+// HornetQ's STOMP has two defects that concern topics. It accepts a subscription to a topic that does not exist. And
+// when any subscription to a topic ends, it refuses sends to that topic until another subscription begins.
+import {
+  JmsError,
+  debug,
+  describeDestination,
+  hasCode,
+  markHandled,
+  type Destination,
+} from '../../src/transport/toolkit.js';
+import type { ConnectionContext } from './connection-context.js';
+import type { StompSocket } from './stomp-socket.js';
 
 export const missingOnHornetq = (destination: Destination): JmsError =>
   new JmsError(
@@ -11,53 +18,63 @@ export const missingOnHornetq = (destination: Destination): JmsError =>
   );
 
 /**
- * Attaches to the durable subscription `<client id>.<name>` and resolves to whether that exists. An existing one
- * keeps its selector, and a selector that does not parse keeps a new one from being created.
+ * Attaches to the durable subscription `<client id>.<name>` and resolves to whether it exists. The selector is invalid
+ * on purpose: an existing subscription ignores it, and it prevents a new one from being created.
  */
-export async function attachIfExists(wire: Wire, id: string, name: string): Promise<boolean> {
+export async function attachIfExists(socket: StompSocket, id: string, name: string): Promise<boolean> {
   const headers = { id, destination: 'jms.topic.', ack: 'client', selector: '(', 'durable-subscriber-name': name };
-  return wire.request('Looking for a subscription', 'SUBSCRIBE', Object.entries(headers)).then(
+  return socket.request('Looking for a subscription', 'SUBSCRIBE', Object.entries(headers)).then(
     () => true,
     (error: unknown) => (hasCode(error, 'BROKER_REFUSED') ? false : Promise.reject(error)),
   );
 }
 
 export class HornetqTopics {
-  readonly #peer: Peer;
-  /** By topic, the wire whose empty subscription made it known again. */
-  readonly #keepers = new Map<string, Wire>();
-  readonly #reviving = new Map<string, Promise<void>>();
+  readonly #context: ConnectionContext;
+  /** For each topic, the socket whose placeholder subscription makes HornetQ accept sends again. */
+  readonly #placeholderSockets = new Map<string, StompSocket>();
+  readonly #recreating = new Map<string, Promise<void>>();
 
-  constructor(peer: Peer) {
-    this.#peer = peer;
+  constructor(context: ConnectionContext) {
+    this.#context = context;
   }
 
-  /** A topic has a queue of its own name, which looks like a durable subscription of the client `jms`. */
+  /**
+   * Throws if the topic does not exist. HornetQ gives each topic a queue of the same name, which looks like a durable
+   * subscription of the client `jms`.
+   */
   async require(topic: Destination): Promise<void> {
-    const exists = await this.#peer.onOwnWire('jms', (wire) => attachIfExists(wire, 'probe', `topic.${topic.name}`));
+    const exists = await this.#context.withOwnSocket('jms', (socket) =>
+      attachIfExists(socket, 'probe', `topic.${topic.name}`),
+    );
     if (!exists) throw missingOnHornetq(topic);
   }
 
-  /** Later sends wait for this, so that they overtake none that is sent again. */
-  revival({ name }: Destination): Promise<void> | undefined {
-    return this.#reviving.get(name);
+  /**
+   * The recreation of a topic that is in progress. Later sends wait for it, so that they do not overtake a send that is
+   * being repeated.
+   */
+  pendingRecreation({ name }: Destination): Promise<void> | undefined {
+    return this.#recreating.get(name);
   }
 
-  revive(topic: Destination): Promise<void> {
-    const reviving = this.revival(topic) ?? this.#revive(topic).finally(() => this.#reviving.delete(topic.name));
-    reviving.catch(ignore);
-    this.#reviving.set(topic.name, reviving);
-    return reviving;
+  recreateTopic(topic: Destination): Promise<void> {
+    const recreating =
+      this.pendingRecreation(topic) ?? this.#recreateTopic(topic).finally(() => this.#recreating.delete(topic.name));
+    markHandled(recreating);
+    this.#recreating.set(topic.name, recreating);
+    return recreating;
   }
 
-  async #revive(topic: Destination): Promise<void> {
-    const previous = this.#keepers.get(topic.name);
-    this.#keepers.delete(topic.name);
-    if (previous !== undefined) await this.#peer.closeWire(previous);
+  async #recreateTopic(topic: Destination): Promise<void> {
+    debug?.(`Subscribing to the ${describeDestination(topic)}, so that HornetQ accepts sends to it again`);
+    const previous = this.#placeholderSockets.get(topic.name);
+    this.#placeholderSockets.delete(topic.name);
+    if (previous !== undefined) await this.#context.closeSocket(previous);
     await this.require(topic);
-    const wire = await this.#peer.openWire();
-    this.#keepers.set(topic.name, wire);
-    const address = wire.dialect.addressHeaders(topic, 'SUBSCRIBE');
-    await wire.request('Could not subscribe', 'SUBSCRIBE', [...address, ['id', 'keeper'], ['selector', '1 = 0']]);
+    const socket = await this.#context.openSocket();
+    this.#placeholderSockets.set(topic.name, socket);
+    const address = socket.dialect.addressHeaders(topic, 'SUBSCRIBE');
+    await socket.request('Could not subscribe', 'SUBSCRIBE', [...address, ['id', 'keeper'], ['selector', '1 = 0']]);
   }
 }

@@ -1,8 +1,8 @@
 import { checkOptions, is } from '../../src/transport/toolkit.js';
 import type { Transport } from '../../src/transport/port.js';
 import { StompConnection } from './connection.js';
-import { Peer } from './peer.js';
-import { Wire } from './wire.js';
+import { ConnectionContext } from './connection-context.js';
+import { StompSocket } from './stomp-socket.js';
 
 /** The options of `stomp()`. The login is an option of the client. */
 export interface StompOptions {
@@ -12,14 +12,16 @@ export interface StompOptions {
   readonly port?: number | undefined;
   /** Whether to use TLS. Default false. */
   readonly secure?: boolean;
-  /** Milliseconds between signs of life in each direction. 0 for none. Default 15,000. */
+  /** Milliseconds between heartbeats in each direction. 0 for none. Default 15,000. */
   readonly heartbeat?: number;
   /**
    * Lets a transacted session receive on Artemis and HornetQ, which cannot acknowledge in a transaction. Its messages
    * are acknowledged just after the commit, so a failure in between delivers them again. Default false.
    */
   readonly nonAtomicTransactions?: boolean;
-  /** What to take another client's body for where Artemis or HornetQ holds it as bytes. Default: text, if it can be that. */
+  /**
+   * How to read another client's body that Artemis or HornetQ stores as bytes. Default: as text, if it is valid text.
+   */
   readonly unmarkedBodies?: 'text' | 'bytes';
 }
 
@@ -40,8 +42,8 @@ export function stomp(options: StompOptions = {}): Transport {
   const settings = { host, port, secure, heartbeat, nonAtomicTransactions, unmarkedBodies };
   return {
     async connect(login, deadline) {
-      const wire = await Wire.open(settings, login, deadline);
-      return new StompConnection(new Peer(wire, settings, login), login);
+      const socket = await StompSocket.open(settings, login, deadline);
+      return new StompConnection(new ConnectionContext(socket, settings, login), login);
     },
   };
 }

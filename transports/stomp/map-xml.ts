@@ -1,10 +1,11 @@
-// A map message as ActiveMQ Classic's transformation `jms-map-xml` reads and writes it.
+// Converts map messages to and from the XML of ActiveMQ Classic's transformation `jms-map-xml`.
 import { DOMParser, type Element } from '@xmldom/xmldom';
 import {
   UnsupportedFeatureError,
   WireTypeRecorder,
   fromText,
   getOwn,
+  logIgnored,
   textTypeOf,
   toText,
   type BodyValue,
@@ -13,7 +14,7 @@ import {
 } from '../../src/transport/toolkit.js';
 import { isGarbledOnClassic } from './classic-text.js';
 
-/** References for whatever the broker's parser might change or refuse. */
+/** Writes a character reference for each character that the broker's XML parser might change or refuse. */
 const escape = (text: string) => text.replace(/[&<>\p{Cc}\u2028]/gu, (found) => `&#${found.codePointAt(0) ?? 0};`);
 
 function element(value: BodyValue, type = 'string'): string {
@@ -27,7 +28,7 @@ function element(value: BodyValue, type = 'string'): string {
 }
 
 export function mapToXml(map: ReadonlyMap<string, BodyValue>, types: WireTypeTable | undefined): Buffer {
-  // The broker would make a text message of the XML, and report nothing.
+  // With an empty key, the broker would store the XML as a text message and report no error.
   if (map.has('')) {
     throw new UnsupportedFeatureError('ActiveMQ Classic', 'an empty key in a map message', 'Send a plain object.');
   }
@@ -41,7 +42,7 @@ export function mapToXml(map: ReadonlyMap<string, BodyValue>, types: WireTypeTab
 const childrenOf = (parent: Element) =>
   Array.from(parent.childNodes).filter((node): node is Element => 'tagName' in node);
 
-/** Undefined for XML of any other shape. */
+/** Returns undefined if the XML is not a map in the broker's format. */
 export function mapFromXml(xml: Buffer): { body: MessageBody; types: WireTypeTable | undefined } | undefined {
   const entries = parse(xml.toString())?.map(childrenOf);
   if (entries === undefined) return undefined;
@@ -61,7 +62,7 @@ export function mapFromXml(xml: Buffer): { body: MessageBody; types: WireTypeTab
   return { body: Object.freeze({ kind: 'map', value: map }), types: types.table };
 }
 
-/** An object that occurs twice is written once, and then as a path like `../../entry[2]/byte-array`. */
+/** XStream writes a repeated object once, and refers to it afterwards by a path such as `../../entry[2]/byte-array`. */
 function referenced(reference: Element, entries: readonly Element[][]): Element | undefined {
   const [, position = '1'] = /entry\[(\d+)]/.exec(reference.getAttribute('reference') ?? '') ?? [];
   return entries[Number(position) - 1]?.[1];
@@ -75,7 +76,8 @@ function parse(text: string): Element[] | undefined {
     const parser = new DOMParser({ onError, normalizeLineEndings: (source) => source });
     const root = parser.parseFromString(text, 'text/xml').documentElement;
     return root?.tagName === 'map' ? childrenOf(root) : undefined;
-  } catch {
+  } catch (error) {
+    logIgnored('parsing the XML of a map message', error);
     return undefined;
   }
 }

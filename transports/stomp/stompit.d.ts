@@ -1,4 +1,4 @@
-// stompit ships no types. frames.ts says what it uses of it.
+// stompit ships no types. frames.ts declares the parts that jmskit uses.
 declare module 'stompit' {
   const stompit: { readonly IncomingFrameStream: unknown };
   export default stompit;

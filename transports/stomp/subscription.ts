@@ -1,75 +1,95 @@
 import {
-  Deferred,
   JmsError,
+  WakeupSignal,
+  debug,
   describeDestination,
-  ignore,
+  ignoreError,
+  logIgnored,
+  sleep,
   type Delivery,
   type ReceivedMessage,
   type SubscribeOptions,
   type TransportSubscription,
 } from '../../src/transport/toolkit.js';
 import type { Frame, Headers } from './frames.js';
-import { Lane, type Unacknowledged } from './lane.js';
-import type { Wire } from './wire.js';
+import { BrokerSubscription, type UnackedMessage } from './broker-subscription.js';
+import type { StompSocket } from './stomp-socket.js';
 
-/** STOMP cannot ask whether a message is ready. A broker that has sent none for so long is taken to have none. */
-const QUIET_PERIOD = 200;
-/** The frame size to expect before one has come: that of a small message. */
-const FIRST_SIZE = 512;
-/** One huge message must not make room for thousands of small ones. */
-const LARGEST_SIZE = 4_096;
-/** For a window that cannot be widened later. */
+/** STOMP cannot ask whether a message is ready. A broker that has sent none for this long is assumed to have none. */
+const DRAIN_QUIET_PERIOD = 200;
+/** The frame size that is assumed until the first message arrives, which is that of a small message. */
+const INITIAL_FRAME_SIZE = 512;
+/** Caps the estimated frame size, so that one huge message does not open a window for thousands of small ones. */
+const MAX_ESTIMATED_FRAME_SIZE = 4_096;
+/** The least number of messages in a window that cannot be widened later. */
 const FIXED_WINDOW = 2_000;
 
 export interface StompDelivery extends Delivery {
-  /** The connection that `accept()` writes to. */
-  readonly wire?: Wire;
-  /** Absent where it cannot be acknowledged in a transaction. */
-  readonly enlisted?: { readonly lane: Lane; readonly held: Unacknowledged; readonly isLastOnLane: () => boolean };
+  /** The socket that `accept()` writes to. */
+  readonly socket?: StompSocket;
+  /** Absent if the delivery cannot be acknowledged in a transaction. */
+  readonly enlisted?: {
+    readonly brokerSub: BrokerSubscription;
+    readonly unacked: UnackedMessage;
+    readonly isLastOnSubscription: () => boolean;
+  };
 }
 
-export interface WireSource {
-  open(): Promise<Wire>;
-  close(wire: Wire): Promise<void>;
+export interface SocketFactory {
+  open(): Promise<StompSocket>;
+  close(socket: StompSocket): Promise<void>;
 }
 
 export interface SubscriptionPlan {
-  readonly wire: Wire;
-  /** Set where each lane needs a wire to itself. */
-  readonly ownWires: WireSource | undefined;
-  /** Set where a refused lane would end the wire, so that a listener's further lanes need their own. */
-  readonly spareWires: WireSource | undefined;
+  readonly socket: StompSocket;
+  /** Set if each broker subscription needs a socket of its own. */
+  readonly dedicatedSockets: SocketFactory | undefined;
+  /**
+   * Set if a refused SUBSCRIBE would end the socket. A listener's additional broker subscriptions then get sockets of
+   * their own.
+   */
+  readonly overflowSockets: SocketFactory | undefined;
   readonly address: Headers;
-  /** The selector, the durable name and the like. */
+  /** The other headers of the SUBSCRIBE frame, such as the selector and the durable name. */
   readonly headers: Headers;
-  /** Its messages are acknowledged in transactions, where Classic needs cumulative acknowledgement. */
+  /** Whether messages are acknowledged in transactions, for which Classic needs cumulative acknowledgement. */
   readonly isEnlisted: boolean;
-  /** Undefined for a message that is not for this subscription. It throws if the subscription cannot go on. */
+  /**
+   * Decodes a frame. Returns undefined for a message that noLocal filters out, and throws if the subscription cannot
+   * continue.
+   */
   readonly read: (frame: Frame) => ReceivedMessage | undefined;
   /** Called when the subscription has ended. */
   readonly release: () => void;
 }
 
 /**
- * Keeps a lane with room open while a call waits. Without a window, a queue's lane lasts for one message, so that
- * an idle consumer keeps nothing from others.
+ * A consumer's subscription. STOMP has no credit, so while a call waits, this class keeps a broker subscription with
+ * free window space open. A queue consumer without prefetch subscribes for one message at a time, so that it takes no
+ * messages from other consumers while it is idle.
  */
 export class StompSubscription implements TransportSubscription {
   readonly #plan: SubscriptionPlan;
   readonly #options: SubscribeOptions;
   readonly #isOnDemand: boolean;
-  /** What to do when every window is full. A subscription that ends with its consumer has nothing to keep messages for. */
-  #whenFull: 'addLane' | 'acknowledge' | 'wait';
-  readonly #lanes = new Set<Lane>();
-  /** The lanes that are opening or closing. */
-  readonly #changes = new Set<Promise<unknown>>();
-  /** What HornetQ has sent beyond the demand. It goes back with its lane, unless a call comes first. */
-  #surplus: { readonly lane: Lane; readonly delivery: Delivery }[] = [];
+  /**
+   * What to do when the window of every broker subscription is full. A non-durable topic subscription acknowledges
+   * early, because its messages would not be redelivered anyway.
+   */
+  #whenFull: 'addSubscription' | 'acknowledge' | 'wait';
+  readonly #brokerSubs = new Set<BrokerSubscription>();
+  /** The SUBSCRIBE and UNSUBSCRIBE requests that are in progress. */
+  readonly #pendingChanges = new Set<Promise<unknown>>();
+  /**
+   * The messages that HornetQ has sent beyond the demand. They are requeued when their broker subscription closes,
+   * unless a call takes them first.
+   */
+  #surplus: { readonly brokerSub: BrokerSubscription; readonly delivery: Delivery }[] = [];
   readonly #stopWatching: () => void;
   #window: number;
   #demand = 0;
-  #size = FIRST_SIZE;
-  #pausing: Deferred | undefined;
+  #frameSize = INITIAL_FRAME_SIZE;
+  readonly #drainWakeup = new WakeupSignal();
   #closing: Promise<void> | undefined;
 
   constructor(plan: SubscriptionPlan, options: SubscribeOptions) {
@@ -78,29 +98,31 @@ export class StompSubscription implements TransportSubscription {
     this.#options = options;
     this.#window = window;
     this.#isOnDemand = window === 0 && destination.kind === 'queue';
-    if (destination.kind === 'queue') this.#whenFull = 'addLane';
-    else if (subscription) this.#whenFull = plan.wire.dialect.quirks.sharesDurables ? 'addLane' : 'wait';
+    if (destination.kind === 'queue') this.#whenFull = 'addSubscription';
+    else if (subscription) this.#whenFull = plan.socket.dialect.quirks.sharesDurables ? 'addSubscription' : 'wait';
     else this.#whenFull = plan.isEnlisted ? 'wait' : 'acknowledge';
-    if (options.keepsOrder && this.#whenFull === 'addLane') {
-      // Two lanes would race each other, so the one has to be wide enough.
+    if (options.keepsOrder && this.#whenFull === 'addSubscription') {
+      // Two broker subscriptions would deliver out of order, so the only one gets a window that is wide enough for
+      // large messages.
       this.#whenFull = 'wait';
-      this.#size = LARGEST_SIZE;
+      this.#frameSize = MAX_ESTIMATED_FRAME_SIZE;
     }
-    this.#stopWatching = plan.wire.whenEnded((reason) => queueMicrotask(() => this.#lose(reason)));
+    this.#stopWatching = plan.socket.whenEnded((reason) => queueMicrotask(() => this.#lose(reason)));
   }
 
   async start(): Promise<void> {
-    if (!this.#isOnDemand) await this.#addLane();
+    if (!this.#isOnDemand) await this.#subscribe();
   }
 
   demand(calls: number): void {
     this.#demand = calls;
-    if (this.#closing !== undefined || this.#plan.wire.reason) return;
-    const spare = calls > 0 ? this.#surplus.shift() : undefined;
-    if (spare !== undefined) return this.#options.onDelivery(spare.delivery);
-    if (calls > 0) return this.#makeRoom();
-    this.#pausing?.resolve();
-    if (this.#isOnDemand) for (const lane of this.#lanes) if (this.#isSpent(lane, 0)) void this.#retire(lane);
+    if (this.#closing !== undefined || this.#plan.socket.reason) return;
+    const buffered = calls > 0 ? this.#surplus.shift() : undefined;
+    if (buffered !== undefined) return this.#options.onDelivery(buffered.delivery);
+    if (calls > 0) return this.#ensureWindowSpace();
+    this.#drainWakeup.notify();
+    if (this.#isOnDemand)
+      for (const brokerSub of this.#brokerSubs) if (this.#isFinished(brokerSub, 0)) void this.#closeFinished(brokerSub);
   }
 
   resize(window: number): void {
@@ -109,25 +131,29 @@ export class StompSubscription implements TransportSubscription {
 
   async drain(): Promise<void> {
     for (let isConfirmed = false; this.#demand > 0 && this.#closing === undefined;) {
-      while (this.#changes.size > 0) await Promise.all(this.#changes);
-      const quietFor = performance.now() - Math.max(...Array.from(this.#lanes, (lane) => lane.activeAt));
-      if (quietFor >= QUIET_PERIOD && isConfirmed) return;
-      isConfirmed = quietFor >= QUIET_PERIOD;
-      // A broker that has stood still for that time sends what it has before it answers.
-      await (isConfirmed ? this.#plan.wire.roundTrip() : this.#pause(Math.min(QUIET_PERIOD - quietFor, QUIET_PERIOD)));
+      while (this.#pendingChanges.size > 0) await Promise.all(this.#pendingChanges);
+      const quietFor = performance.now() - Math.max(...Array.from(this.#brokerSubs, (brokerSub) => brokerSub.activeAt));
+      if (quietFor >= DRAIN_QUIET_PERIOD && isConfirmed) return;
+      isConfirmed = quietFor >= DRAIN_QUIET_PERIOD;
+      // The broker may have been paused for the quiet period. If so, it sends its ready messages before it answers the
+      // round trip.
+      await (isConfirmed
+        ? this.#plan.socket.roundTrip()
+        : sleep(Math.min(DRAIN_QUIET_PERIOD - quietFor, DRAIN_QUIET_PERIOD), this.#drainWakeup.signal));
     }
   }
 
   close(): Promise<void> {
-    return (this.#closing ??= this.#close());
+    this.#closing ??= this.#close();
+    return this.#closing;
   }
 
   async #close(): Promise<void> {
     this.#stopWatching();
-    this.#pausing?.resolve();
+    this.#drainWakeup.notify();
     try {
-      await Promise.all(this.#changes);
-      await Promise.all(Array.from(this.#lanes, (lane) => this.#closeLane(lane)));
+      await Promise.all(this.#pendingChanges);
+      await Promise.all(Array.from(this.#brokerSubs, (brokerSub) => this.#unsubscribe(brokerSub)));
     } finally {
       this.#plan.release();
     }
@@ -135,117 +161,135 @@ export class StompSubscription implements TransportSubscription {
 
   #lose(error: JmsError): void {
     if (this.#closing !== undefined) return;
-    this.close().catch(ignore);
+    this.close().catch(ignoreError('closing a lost subscription'));
     this.#options.onLost(error);
   }
 
-  #makeRoom(): void {
-    // What a retired lane gives back has to be first in line again.
-    if (this.#changes.size > 0) return;
-    for (const lane of this.#lanes) {
-      if (!lane.isOpen) this.#lanes.delete(lane);
-      else if (!lane.isFull) return;
+  #ensureWindowSpace(): void {
+    // Pending changes finish first, so that the messages of a closing broker subscription are back at the head of the
+    // queue.
+    if (this.#pendingChanges.size > 0) return;
+    for (const brokerSub of this.#brokerSubs) {
+      if (!brokerSub.isOpen) this.#brokerSubs.delete(brokerSub);
+      else if (!brokerSub.isFull) return;
     }
-    if (this.#whenFull === 'acknowledge') for (const lane of this.#lanes) lane.acknowledgeAll();
-    if (this.#whenFull !== 'addLane') return;
-    const isExtra = this.#lanes.size > 0;
+    if (this.#whenFull === 'acknowledge') for (const brokerSub of this.#brokerSubs) brokerSub.acknowledgeAll();
+    if (this.#whenFull !== 'addSubscription') return;
+    const isExtra = this.#brokerSubs.size > 0;
+    if (isExtra)
+      debug?.(
+        `Adding a broker subscription to the ${describeDestination(this.#options.destination)}, because every window is full`,
+      );
     const onFailure = (error: unknown) => {
-      // The queue may allow no more consumers, and the lanes that we have go on.
-      if (isExtra && this.#plan.spareWires) this.#whenFull = 'wait';
-      else this.#lose(error as JmsError);
+      // The queue may allow no more consumers. The existing broker subscriptions keep working.
+      if (isExtra && this.#plan.overflowSockets) {
+        logIgnored('adding a broker subscription', error);
+        this.#whenFull = 'wait';
+      } else this.#lose(error as JmsError);
     };
-    this.#track(this.#addLane(isExtra ? this.#plan.spareWires : undefined).catch(onFailure));
+    this.#track(this.#subscribe(isExtra ? this.#plan.overflowSockets : undefined).catch(onFailure));
   }
 
-  async #addLane(spareWires?: WireSource): Promise<void> {
+  async #subscribe(overflowSockets?: SocketFactory): Promise<void> {
     const { address, headers, isEnlisted } = this.#plan;
-    const ownWires = this.#plan.ownWires ?? spareWires;
-    const wire = ownWires ? await ownWires.open() : this.#plan.wire;
+    const dedicatedSockets = this.#plan.dedicatedSockets ?? overflowSockets;
+    const socket = dedicatedSockets ? await dedicatedSockets.open() : this.#plan.socket;
     const { destination, concurrency } = this.#options;
     const isListener = concurrency !== undefined;
-    const held = isListener ? [...this.#lanes].reduce((sum, lane) => sum + lane.held, 0) : 0;
+    const unacked = isListener ? [...this.#brokerSubs].reduce((sum, brokerSub) => sum + brokerSub.unackedCount, 0) : 0;
     const isFixed = this.#whenFull === 'wait' && !isListener;
     const request = {
       what: `Could not subscribe to the ${describeDestination(destination)}`,
       address,
       headers: [...headers, ['ack', isEnlisted ? 'client' : 'client-individual'] as const],
-      window: wire.dialect.windowFor(Math.max(this.#window - held, isFixed ? FIXED_WINDOW : 1), this.#size),
+      window: socket.dialect.windowFor(Math.max(this.#window - unacked, isFixed ? FIXED_WINDOW : 1), this.#frameSize),
     };
-    const lane: Lane = new Lane(wire, request, (frame, unacknowledged) => this.#onMessage(lane, frame, unacknowledged));
-    this.#lanes.add(lane);
+    const brokerSub: BrokerSubscription = new BrokerSubscription(socket, request, (frame, unacknowledged) =>
+      this.#onMessage(brokerSub, frame, unacknowledged),
+    );
+    this.#brokerSubs.add(brokerSub);
     try {
-      await lane.subscribed;
+      await brokerSub.subscribed;
     } catch (error) {
-      this.#lanes.delete(lane);
-      await ownWires?.close(wire);
+      this.#brokerSubs.delete(brokerSub);
+      await dedicatedSockets?.close(socket);
       throw error;
     }
-    if (ownWires) wire.whenEnded((reason) => this.#lanes.has(lane) && this.#lose(reason));
+    if (dedicatedSockets) socket.whenEnded((reason) => this.#brokerSubs.has(brokerSub) && this.#lose(reason));
   }
 
-  #onMessage(lane: Lane, frame: Frame, held: Unacknowledged): void {
-    this.#size = Math.min(frame.size, LARGEST_SIZE);
+  #onMessage(brokerSub: BrokerSubscription, frame: Frame, unacked: UnackedMessage): void {
+    this.#frameSize = Math.min(frame.size, MAX_ESTIMATED_FRAME_SIZE);
     let message: ReceivedMessage | undefined;
     try {
       message = this.#plan.read(frame);
     } catch (error) {
       return this.#lose(error as JmsError);
     }
-    if (message === undefined) return lane.acknowledge(held);
-    lane.hasGroup ||= message.groupId !== undefined;
-    const isLastOnLane = () => this.#isSpent(lane, 1);
+    if (message === undefined) return brokerSub.acknowledge(unacked);
+    brokerSub.hasGroup ||= message.groupId !== undefined;
+    const isLastOnSubscription = () => this.#isFinished(brokerSub, 1);
     const accept = () => {
-      if (!lane.isOpen) {
-        throw lane.wire.reason ?? new JmsError('CLOSED', 'The message has gone back to the broker with its consumer.');
+      if (!brokerSub.isOpen) {
+        throw (
+          brokerSub.socket.reason ??
+          new JmsError('CLOSED', 'The message has gone back to the broker with its consumer.')
+        );
       }
-      const releaseQueue = isLastOnLane() ? lane.holdQueue() : undefined;
-      lane.acknowledge(held);
-      if (releaseQueue === undefined) return undefined;
-      const retiring = this.#retire(lane);
-      releaseQueue();
-      // Until then the lane may hold the next message, which another consumer would skip.
-      return retiring;
+      const resumeQueue = isLastOnSubscription() ? brokerSub.pauseQueue() : undefined;
+      brokerSub.acknowledge(unacked);
+      if (resumeQueue === undefined) return undefined;
+      const closing = this.#closeFinished(brokerSub);
+      resumeQueue();
+      // The caller waits for the UNSUBSCRIBE. Until then the broker subscription may have the next message, which
+      // another consumer would skip.
+      return closing;
     };
-    const enlisted = this.#plan.isEnlisted ? { lane, held, isLastOnLane } : undefined;
-    const delivery: StompDelivery = { message, accept, enlisted, wire: lane.wire };
-    if (this.#isOnDemand && this.#demand === 0) this.#surplus.push({ lane, delivery });
+    const enlisted = this.#plan.isEnlisted ? { brokerSub, unacked, isLastOnSubscription } : undefined;
+    const delivery: StompDelivery = { message, accept, enlisted, socket: brokerSub.socket };
+    if (this.#isOnDemand && this.#demand === 0) this.#surplus.push({ brokerSub, delivery });
     else this.#options.onDelivery(delivery);
   }
 
-  /** Whether the lane has no purpose once so many more messages are acknowledged. */
-  #isSpent(lane: Lane, acknowledged: number): boolean {
-    // Lanes on separate wires race each other, so a consumer that relies on order keeps only its newest.
+  /**
+   * Whether a broker subscription is no longer needed once `acknowledged` more of its messages have been acknowledged.
+   */
+  #isFinished(brokerSub: BrokerSubscription, acknowledged: number): boolean {
+    // Broker subscriptions on separate sockets deliver out of order, so a consumer that relies on order keeps only its
+    // newest one.
     const isSuperseded =
-      lane.wire !== this.#plan.wire && this.#options.concurrency === undefined && lane !== [...this.#lanes].at(-1);
-    if (!(this.#isOnDemand || isSuperseded) || lane.hasGroup) return false;
-    return lane.held - this.#surplus.filter((spare) => spare.lane === lane).length <= acknowledged;
+      brokerSub.socket !== this.#plan.socket &&
+      this.#options.concurrency === undefined &&
+      brokerSub !== [...this.#brokerSubs].at(-1);
+    if (!(this.#isOnDemand || isSuperseded) || brokerSub.hasGroup) return false;
+    return (
+      brokerSub.unackedCount - this.#surplus.filter((buffered) => buffered.brokerSub === brokerSub).length <=
+      acknowledged
+    );
   }
 
-  #retire(lane: Lane): Promise<void> {
-    this.#surplus = this.#surplus.filter((spare) => spare.lane !== lane);
-    this.#lanes.delete(lane);
-    const closing = this.#closeLane(lane).catch(ignore);
+  #closeFinished(brokerSub: BrokerSubscription): Promise<void> {
+    this.#surplus = this.#surplus.filter((buffered) => buffered.brokerSub !== brokerSub);
+    this.#brokerSubs.delete(brokerSub);
+    const closing = this.#unsubscribe(brokerSub).catch(ignoreError('closing a broker subscription'));
     this.#track(closing);
     return closing;
   }
 
-  #closeLane(lane: Lane): Promise<void> {
-    const { wire, ownWires, spareWires } = this.#plan;
-    return lane.close().finally(() => (lane.wire === wire ? undefined : (ownWires ?? spareWires)?.close(lane.wire)));
+  #unsubscribe(brokerSub: BrokerSubscription): Promise<void> {
+    const { socket, dedicatedSockets, overflowSockets } = this.#plan;
+    return brokerSub
+      .close()
+      .finally(() =>
+        brokerSub.socket === socket ? undefined : (dedicatedSockets ?? overflowSockets)?.close(brokerSub.socket),
+      );
   }
 
   #track(change: Promise<void>): void {
     const tracked = change.then(() => {
-      this.#changes.delete(tracked);
+      this.#pendingChanges.delete(tracked);
       this.demand(this.#demand);
     });
-    this.#changes.add(tracked);
-  }
-
-  async #pause(time: number): Promise<void> {
-    const { resolve, promise } = (this.#pausing = new Deferred());
-    const timer = setTimeout(resolve, time);
-    await promise;
-    clearTimeout(timer);
+    this.#pendingChanges.add(tracked);
   }
 }

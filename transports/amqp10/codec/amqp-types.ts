@@ -1,6 +1,6 @@
 import { typed, type Typed } from './rhea-types.js';
 
-/** Type codes of AMQP 1.0, part 1. Where a type has several encodings, the first is the one we write. */
+/** The type codes of AMQP 1.0, part 1. Where a type has several encodings, jmskit writes the first. */
 const CODES = {
   null: [0x40],
   boolean: [0x56, 0x41, 0x42],
@@ -30,12 +30,12 @@ const TYPES_BY_CODE = new Map<number, AmqpType>(
   Object.entries(CODES).flatMap(([name, codes]) => codes.map((code) => [code, name as AmqpType] as const)),
 );
 
-/** Undefined for arrays and decimals. */
+/** Returns the value's type, or undefined for an array or a decimal. */
 export const typeOf = (value: Typed): AmqpType | undefined => TYPES_BY_CODE.get(value.type.typecode);
 
 export const NULL = typed(0x40);
 
-/** A value of the given type, or null for undefined. */
+/** Creates a value of the given type. Undefined becomes the AMQP null. */
 export function amqp(type: AmqpType, value: unknown): Typed {
   if (value === undefined) return NULL;
   if (type === 'boolean') return typed(value ? 0x41 : 0x42);
@@ -45,7 +45,7 @@ export function amqp(type: AmqpType, value: unknown): Typed {
   return typed(CODES[type][0], bytes);
 }
 
-/** The descriptors that we use, with their symbolic names. */
+/** The descriptors that jmskit uses, each with its code and its symbolic name. */
 const DESCRIPTORS = {
   received: [0x23, 'amqp:received:list'],
   accepted: [0x24, 'amqp:accepted:list'],
@@ -76,7 +76,7 @@ const DESCRIPTORS_BY_CODE = new Map<unknown, Descriptor>(
 export const descriptorOf = (value: Typed | undefined): Descriptor | undefined =>
   DESCRIPTORS_BY_CODE.get(value?.descriptor?.value);
 
-/** Describes `value` in place, so it has to be a fresh one. */
+/** Sets the descriptor on `value` itself, so the value must not be a shared one. */
 export function described(descriptor: Descriptor, value: Typed): Typed {
   value.descriptor = typed(0x53, DESCRIPTORS[descriptor][0]);
   return value;
@@ -85,11 +85,14 @@ export function described(descriptor: Descriptor, value: Typed): Typed {
 export const composite = (descriptor: Descriptor, ...fields: Typed[]): Typed =>
   described(descriptor, amqp('list', fields));
 
-/** The items of a list, the keys and values of a map in turn, and nothing for any other value. */
+/** Returns the items of a list, the alternating keys and values of a map, or an empty array for any other value. */
 export const itemsOf = (value: Typed | undefined): readonly Typed[] =>
   Array.isArray(value?.value) ? (value.value as Typed[]) : [];
 
-/** The outcome in a delivery's state, which a transaction wraps in one of its own. Some states have none yet. */
+/**
+ * Returns the outcome in a delivery state, also from within a transactional state. A state that is not terminal has
+ * none.
+ */
 export function outcomeIn(state: Typed | undefined): Typed | undefined {
   const inner = descriptorOf(state) === 'transactionalState' ? itemsOf(state)[1] : state;
   return inner?.descriptor === undefined || descriptorOf(inner) === 'received' ? undefined : inner;

@@ -1,12 +1,15 @@
 import type { Destination, MessageBody } from '../../../src/transport/toolkit.js';
 
-/** The message annotations of the AMQP JMS mapping, and one of our own. */
+/** The message annotations of the AMQP JMS mapping, and one that jmskit adds. */
 export const ANNOTATIONS = {
   messageType: 'x-opt-jms-msg-type',
   destinationType: 'x-opt-jms-dest',
   replyToType: 'x-opt-jms-reply-to',
   deliveryTime: 'x-opt-delivery-time',
-  /** Brokers hand Java a TextMessage for bytes of a textual content type, so such a type travels here instead. */
+  /**
+   * Brokers convert bytes with a textual content type to a Java TextMessage, so such a type is sent in this annotation
+   * instead.
+   */
   contentType: 'x-opt-jmskit-content-type',
 } as const;
 
@@ -20,7 +23,7 @@ export const MESSAGE_TYPES: Readonly<Record<MessageBody['kind'], number>> = {
 
 export const JAVA_OBJECT = { messageType: 1, contentType: 'application/x-java-serialized-object' } as const;
 
-/** Marks a bytes body that holds encoded AMQP body sections. */
+/** The wire type of a bytes body that holds encoded AMQP body sections. */
 export const ENCODED_SECTIONS = 'amqp:sections';
 
 export const destinationTypeOf = ({ kind, temporary }: Destination): number =>

@@ -27,7 +27,10 @@ const bytesOf = (parts: readonly Buffer[]): MessageBody => ({
   value: new Uint8Array(parts.length === 1 ? (parts[0] as Buffer) : Buffer.concat(parts)),
 });
 
-/** Goes by the sections, because messages from OpenWire and from other AMQP clients carry no JMS message type. */
+/**
+ * The body sections decide the kind of body, because messages from OpenWire and from other AMQP clients carry no JMS
+ * message type.
+ */
 export function decodeBody(
   sections: readonly Section[],
   messageType: number | undefined,
@@ -94,7 +97,7 @@ function mapBody(items: readonly Typed[]): DecodedBody | undefined {
   return decoded && { body: { kind: 'map', value: decoded.values }, entries: decoded.types };
 }
 
-/** A key that is not text is undefined. */
+/** Splits the items of a map into entries. A key that is not text becomes undefined. */
 export function pairsOf(items: readonly Typed[]): [key: string | undefined, value: Typed][] {
   const pairs: [string | undefined, Typed][] = [];
   for (let at = 1; at < items.length; at += 2) pairs.push([textOf(items[at - 1]), items[at] as Typed]);

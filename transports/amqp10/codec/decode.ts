@@ -5,6 +5,7 @@ import {
   addressOf,
   defined,
   isAdvisoryTopic,
+  logIgnored,
   setOwn,
   wireTypesOf,
   type Destination,
@@ -21,19 +22,20 @@ import type { Typed } from './rhea-types.js';
 import { readValues, type Section } from './value-reader.js';
 import { decodeProperty } from './values.js';
 
-/** Never throws: a message that is not valid AMQP becomes a bytes message of all that was received. */
+/** Never throws. A payload that is not valid AMQP becomes a bytes message whose body is the whole payload. */
 export function decodeMessage(payload: Buffer, source: Destination, dialect: Dialect): ReceivedMessage {
   const destination = addressOf(source);
   try {
     return Object.freeze(withoutStompEnvelope(decodeSections(readValues(payload), destination, dialect)));
-  } catch {
+  } catch (error) {
+    logIgnored('decoding an AMQP message, which is delivered as bytes', error);
     const body = Object.freeze({ kind: 'bytes', value: new Uint8Array(payload) } as const);
     const headers = { priority: DEFAULT_PRIORITY, persistent: true, redelivered: false, deliveryCount: 1 };
     return Object.freeze({ body, properties: Object.freeze({}), contentType: BINARY_TYPE, destination, ...headers });
   }
 }
 
-/** Of a section that may come only once, the first counts. */
+/** If a section that may occur only once is repeated, the first occurrence is used. */
 function sortSections(sections: readonly Section[]) {
   let header, annotations, properties, application;
   const body: Section[] = [];
@@ -49,13 +51,13 @@ function sortSections(sections: readonly Section[]) {
   return { header, annotations, properties, application, body };
 }
 
-/** There are few annotations, so searching beats a table. */
+/** A message has few annotations, so a linear search is faster than building a map. */
 function annotationIn(items: readonly Typed[], name: string): Typed | undefined {
   for (let at = 1; at < items.length; at += 2) if (items[at - 1]?.value === name) return items[at];
   return undefined;
 }
 
-/** Zero means none, and so does anything that we could not send on. */
+/** Returns undefined for zero, which means "not set", and for any value that jmskit could not forward. */
 function positive(read: Typed | undefined, max = Number.MAX_SAFE_INTEGER): number | undefined {
   const value = numberOf(read) ?? 0;
   return Number.isInteger(value) && value > 0 && value <= max ? value : undefined;
@@ -80,7 +82,7 @@ function decodeSections(sections: readonly Section[], destination: Destination, 
   const { body, entries, encoding } = decodeBody(sorted.body, messageType, contentType);
   const application = itemsOf(sorted.application);
   const { properties, types } = decodeProperties(application, dialect);
-  const noted = (name: string): unknown => (annotationIn(annotations, name) ?? annotationIn(application, name))?.value;
+  const lookUp = (name: string): unknown => (annotationIn(annotations, name) ?? annotationIn(application, name))?.value;
   const address = textOf(to);
   const replyAddress = textOf(replyTo);
   const earlierDeliveries = positive(deliveries) ?? 0;
@@ -102,7 +104,7 @@ function decodeSections(sections: readonly Section[], destination: Destination, 
     groupSequence: positive(groupSequence, 2 ** 31 - 1),
     contentType,
     destination: address && isAdvisoryTopic(destination) ? dialect.destinationAt(address, 1) : destination,
-    originalDestination: dialect.originOf?.(address, destination, noted),
+    originalDestination: dialect.originOf?.(address, destination, lookUp),
     redelivered: earlierDeliveries > 0,
     deliveryCount: earlierDeliveries + 1,
     wireTypes: wireTypesOf({ properties: types, entries, body: encoding }),

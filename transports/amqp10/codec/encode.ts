@@ -3,6 +3,7 @@ import {
   getOwn,
   isDelayed,
   isTextualType,
+  logIgnored,
   type Destination,
   type Message,
   type OutgoingMessage,
@@ -16,12 +17,15 @@ import { readValues } from './value-reader.js';
 import { writeValues } from './value-writer.js';
 import { encodeValue } from './values.js';
 
-/** Some brokers read the unsigned time to live as a signed number. The absolute time is always there. */
+/**
+ * Some brokers read the unsigned time to live as a signed number, so a larger one is left out. The absolute expiry time
+ * is always sent.
+ */
 const MAX_TTL = 2 ** 31 - 1;
 
 const instant = (time: number | undefined) => amqp('timestamp', time);
 
-/** A message in the AMQP JMS mapping, as Qpid JMS writes it. */
+/** Encodes a message in the AMQP JMS mapping, as Qpid JMS writes it. */
 export function encodeMessage(
   message: OutgoingMessage,
   destination: Destination,
@@ -114,7 +118,10 @@ function bodySections({ body, wireTypes }: Message): Typed[] {
   }
 }
 
-/** The body of a forwarded message that JMS has no form for, unless it has been replaced since. */
+/**
+ * Returns the original body sections of a forwarded message whose body has no JMS form, unless the application has
+ * replaced that body.
+ */
 function verbatimBody({ body, wireTypes }: Message): Buffer | undefined {
   if (body.kind !== 'bytes' || wireTypes?.body !== ENCODED_SECTIONS) return undefined;
   const bytes = Buffer.from(body.value);
@@ -123,7 +130,8 @@ function verbatimBody({ body, wireTypes }: Message): Buffer | undefined {
     return descriptors.length > 0 && descriptors.every((name) => name === 'value' || name === 'sequence')
       ? bytes
       : undefined;
-  } catch {
+  } catch (error) {
+    logIgnored('reading the AMQP sections of a forwarded body', error);
     return undefined;
   }
 }

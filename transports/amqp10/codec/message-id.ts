@@ -2,7 +2,8 @@ import { amqp, typeOf } from './amqp-types.js';
 import type { Typed } from './rhea-types.js';
 import { UUID, formatUuid, parseUuid } from './values.js';
 
-// An AMQP id that is not a string is shown with the prefixes of the AMQP JMS mapping, and sent back as what it was.
+// An AMQP id that is not a string is shown with a prefix of the AMQP JMS mapping, and is sent again with its original
+// type.
 const TYPED_ID = /^ID:AMQP_(UUID|ULONG|BINARY|STRING):(.*)$/s;
 
 export function encodeId(id: string | undefined): Typed {

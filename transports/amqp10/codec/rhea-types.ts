@@ -1,4 +1,5 @@
-// rhea's reader and writer of AMQP values. They are not part of its public API, which is why its version is pinned.
+// The types of rhea's reader and writer of AMQP values. Neither is part of rhea's public API, so the version of rhea is
+// pinned.
 import rhea from 'rhea';
 
 /** An AMQP value with its encoding. A long or ulong that was read is a bigint, and a map is a list of keys and values. */
@@ -10,7 +11,7 @@ export interface Typed {
 
 export interface TypeDescription {
   readonly typecode: number;
-  /** Of the value, or of its length. */
+  /** The width in bytes of the value, or of its length prefix. */
   readonly width: number;
   readonly encoding?: BufferEncoding;
   readonly create: (value?: unknown) => Typed;
@@ -43,6 +44,6 @@ export const types = rhea.types as unknown as {
   readonly Writer: new (buffer: Buffer) => RheaWriter;
 };
 
-/** A value in the encoding that has this type code. */
+/** Creates a value in the encoding that has this type code. */
 export const typed = (typecode: number, value?: unknown): Typed =>
   (types.by_code[typecode] as TypeDescription).create(value);

@@ -2,10 +2,10 @@ import { types, type TypeDescription, type Typed } from './rhea-types.js';
 
 const DESCRIBED = 0x00;
 const SMALL_ULONG = 0x53;
-/** What the type codes from 0x40 on stand for. */
+/** The values of the zero-width encodings, indexed from type code 0x40. */
 const EMPTY_VALUES = [null, true, false, 0, 0, Object.freeze([])];
 
-/** A value, and where its encoding is in `bytes`. */
+/** A value, and the position of its encoding in `bytes`. */
 export interface Section {
   readonly value: Typed;
   readonly bytes: Buffer;
@@ -13,7 +13,10 @@ export interface Section {
   readonly end: number;
 }
 
-/** Symbols are mostly the same few names, and comparing bytes is cheaper than making a string. One for each length. */
+/**
+ * The last symbol that was read of each length. Most symbols are the same few names, and comparing bytes is cheaper
+ * than creating a string.
+ */
 const lastSymbols: (string | undefined)[] = [];
 const MAX_REMEMBERED_LENGTH = 64;
 
@@ -27,10 +30,12 @@ function symbolAt(bytes: Buffer, start: number, length: number): string {
   return symbol;
 }
 
-/** rhea's own reader rounds large longs, believes any element count, and makes several objects for each value. */
+/**
+ * rhea's own reader rounds large longs, does not validate element counts, and allocates several objects for each value.
+ */
 class ExactReader extends types.Reader {
   readonly #bytes: Buffer;
-  /** Elements of no width take no bytes, so the message's size does not limit their number. */
+  /** Zero-width elements take no bytes, so the size of the message does not limit their number. This budget does. */
   #elementsLeft: number;
 
   constructor(bytes: Buffer) {
@@ -55,7 +60,7 @@ class ExactReader extends types.Reader {
     return value;
   }
 
-  /** The first half of a type code tells its category. */
+  /** The high four bits of a type code give its category. */
   override read_value(type: TypeDescription): Typed {
     const category = type.typecode >>> 4;
     let value: unknown;
@@ -87,7 +92,8 @@ class ExactReader extends types.Reader {
 
   override read_size_count(width: number): { count: number } {
     const limits = super.read_size_count(width);
-    if ((this.#elementsLeft -= limits.count) < 0) throw new RangeError('More elements than bytes');
+    this.#elementsLeft -= limits.count;
+    if (this.#elementsLeft < 0) throw new RangeError('More elements than bytes');
     return limits;
   }
 
@@ -112,7 +118,7 @@ export function readValues(bytes: Buffer): Section[] {
 
 export const encodingOf = ({ bytes, start, end }: Section): Buffer => bytes.subarray(start, end);
 
-/** Whether a described value's own value is described too. rhea's reader drops the inner descriptor. */
+/** Whether the value inside a described value has a descriptor too. rhea's reader drops the inner descriptor. */
 export function isDescribedTwice({ bytes, start }: Section): boolean {
   if (bytes[start + 1] === SMALL_ULONG) return bytes[start + 3] === DESCRIBED;
   const reader = new ExactReader(bytes);

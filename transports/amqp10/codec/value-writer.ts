@@ -3,7 +3,7 @@ import { types, type TypeDescription, type Typed } from './rhea-types.js';
 /** Up to this length, a loop copies text faster than two calls into Node.js do. */
 const MAX_SHORT_TEXT = 64;
 
-/** rhea's own writer makes a copy of each string and binary first. */
+/** Writes strings and binaries straight into the buffer. rhea's own writer copies each of them first. */
 class DirectWriter extends types.Writer {
   override write_variable_width({ width, encoding }: TypeDescription, value: string | Uint8Array): void {
     if (typeof value === 'string' && value.length <= MAX_SHORT_TEXT && this.#writeAscii(value, width)) return;
@@ -15,7 +15,7 @@ class DirectWriter extends types.Writer {
     this.position += length;
   }
 
-  /** Returns false, having written nothing that counts, if the text is not ASCII. */
+  /** Returns false, and leaves the position unchanged, if the text is not ASCII. */
   #writeAscii(text: string, width: number): boolean {
     const start = this.position + width;
     this.ensure(start + text.length);
@@ -37,10 +37,10 @@ export function writeValues(values: readonly Typed[], sizeHint = 256): Buffer {
   return writer.toBuffer();
 }
 
-/** A frame with a payload. rhea's own would be written to new zeroed memory, twice. */
+/** Encodes a frame that has a payload. rhea would copy the payload twice, each time into newly zeroed memory. */
 export function writeFrame(channel: number, performative: object, payload: Buffer): Buffer {
   const writer = new DirectWriter(Buffer.allocUnsafe(payload.length + 64));
-  // After the size come the offset of the body in words, the type of the frame, and the channel.
+  // The frame size is followed by the offset of the body in words, the frame type and the channel.
   writer.position = 4;
   writer.write_uint(0x02000000 + channel, 4);
   writer.write(performative);

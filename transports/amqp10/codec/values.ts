@@ -1,5 +1,6 @@
 import {
   javaTypeOf,
+  logIgnored,
   narrowLong,
   type BodyValue,
   type PropertyValue,
@@ -23,7 +24,10 @@ const unsigned = (type: 'ubyte' | 'ushort' | 'uint' | 'ulong', bits: number) => 
   return BigInt.asUintN(bits, whole) === whole ? amqp(type, bits === 64 ? whole : Number(whole)) : undefined;
 };
 
-/** The AMQP types that JMS lacks. Each returns undefined for a value that has been changed and no longer fits. */
+/**
+ * Encoders for the AMQP types that JMS lacks. Each returns undefined if the application has changed the value so that
+ * it no longer fits.
+ */
 const ENCODERS: Readonly<Partial<Record<WireType, (value: BodyValue) => Typed | undefined>>> = {
   'amqp:ubyte': unsigned('ubyte', 8),
   'amqp:ushort': unsigned('ushort', 16),
@@ -44,7 +48,8 @@ const ENCODERS: Readonly<Partial<Record<WireType, (value: BodyValue) => Typed | 
     try {
       const [only, ...others] = readValues(fromBase64(value) ?? Buffer.alloc(0));
       return only && others.length === 0 ? writable(only.value) : undefined;
-    } catch {
+    } catch (error) {
+      logIgnored('reading the AMQP encoding of a forwarded property', error);
       return undefined;
     }
   },
@@ -55,7 +60,10 @@ function fromBase64(value: BodyValue): Buffer | undefined {
   return bytes?.toString('base64') === value ? bytes : undefined;
 }
 
-/** rhea's writer takes a 64-bit number as bytes, where our reader gives a bigint. */
+/**
+ * Converts a value that was read into one that can be written. rhea's writer takes a 64-bit number as bytes, but the
+ * reader yields a bigint.
+ */
 function writable(read: Typed): Typed {
   const value: unknown =
     typeof read.value === 'bigint'
@@ -79,7 +87,10 @@ export function encodeValue(value: BodyValue, recorded: WireType | undefined): T
 
 type Decoded<Value> = readonly [value: Value, type?: WireType];
 
-/** Undefined for what has no JavaScript form here: nested collections, arrays, decimals and described values. */
+/**
+ * Returns undefined for a value that a JMS message cannot hold: a nested collection, an array, a decimal or a described
+ * value.
+ */
 export function decodeValue(read: Typed): Decoded<BodyValue> | undefined {
   const { value } = read;
   const type = read.descriptor === undefined ? typeOf(read) : undefined;
@@ -118,7 +129,9 @@ export function decodeValue(read: Typed): Decoded<BodyValue> | undefined {
   }
 }
 
-/** A property can only be a primitive, so any other value is shown in Base64 and forwarded as it was. */
+/**
+ * A property can only be a primitive, so any other value is shown in Base64 and is forwarded in its original encoding.
+ */
 export function decodeProperty(read: Typed): Decoded<PropertyValue> {
   const decoded = decodeValue(read);
   if (decoded === undefined) return [writeValues([writable(read)]).toString('base64'), 'amqp:encoded'];

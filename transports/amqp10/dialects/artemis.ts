@@ -12,11 +12,14 @@ import type { Dialect } from './dialect.js';
 
 const BROKER = 'ActiveMQ Artemis';
 
-/** Artemis translates the JMS names for the consumers of a queue, but not for subscriptions to a topic. */
-const CORE_SPELLING = coreSelectorDialect('AMQ');
+/** Artemis translates JMS header names in the selector of a queue consumer, but not in that of a topic subscription. */
+const CORE_SELECTOR_DIALECT = coreSelectorDialect('AMQ');
 
-/** The properties on a message that was moved, and the annotations that take their place if it came as AMQP. */
-const ORIGIN_NOTES = {
+/**
+ * The properties that Artemis sets on a message that it has moved, and the annotations that it uses instead on an AMQP
+ * message.
+ */
+const ORIGIN_ANNOTATIONS = {
   _AMQ_ORIG_ADDRESS: 'x-opt-ORIG-ADDRESS',
   _AMQ_ORIG_QUEUE: 'x-opt-ORIG-QUEUE',
   _AMQ_ORIG_ROUTING_TYPE: 'x-opt-ORIG-ROUTING-TYPE',
@@ -26,8 +29,8 @@ export const artemis: Dialect = {
   broker: BROKER,
   traits: ARTEMIS_TRAITS,
   capabilities: nativeExcept({}),
-  // A message that is sent on with its old duplicate id could be dropped.
-  ownProperties: ['JMSXDeliveryCount', '_AMQ_DUPL_ID', ...Object.keys(ORIGIN_NOTES)],
+  // The duplicate id is hidden, because the broker could drop a message that is forwarded with its old one.
+  ownProperties: ['JMSXDeliveryCount', '_AMQ_DUPL_ID', ...Object.keys(ORIGIN_ANNOTATIONS)],
   duplicateProperty: '_AMQ_DUPL_ID',
   quirks: { mayMissDrain: true, recreatesTemporaryQueues: true },
 
@@ -38,13 +41,13 @@ export const artemis: Dialect = {
 
   destinationAt: (address, type) => destinationOfType(address, type ?? 0),
 
-  originOf(_to, _source, noted) {
-    const note = (name: keyof typeof ORIGIN_NOTES) => noted(ORIGIN_NOTES[name]) ?? noted(name);
-    const address = note('_AMQ_ORIG_ADDRESS');
+  originOf(_to, _source, lookUp) {
+    const originField = (name: keyof typeof ORIGIN_ANNOTATIONS) => lookUp(ORIGIN_ANNOTATIONS[name]) ?? lookUp(name);
+    const address = originField('_AMQ_ORIG_ADDRESS');
     if (address === undefined) return undefined;
-    return originOnArtemis(address, note('_AMQ_ORIG_QUEUE'), note('_AMQ_ORIG_ROUTING_TYPE'));
+    return originOnArtemis(address, originField('_AMQ_ORIG_QUEUE'), originField('_AMQ_ORIG_ROUTING_TYPE'));
   },
 
-  // In parentheses, because Artemis appends the test for noLocal with a bare AND.
-  selectorFor: (selector, { kind }) => `(${rewriteSelector(selector, kind === 'topic' ? CORE_SPELLING : {})})`,
+  // The selector is put in parentheses, because Artemis appends its noLocal condition with a bare AND.
+  selectorFor: (selector, { kind }) => `(${rewriteSelector(selector, kind === 'topic' ? CORE_SELECTOR_DIALECT : {})})`,
 };

@@ -11,7 +11,7 @@ import type { Dialect } from './dialect.js';
 
 const BROKER = 'ActiveMQ Classic';
 
-/** In the order of the JMS mapping's destination types. */
+/** The address prefixes, indexed by the destination types of the AMQP JMS mapping. */
 const PREFIXES = ['queue://', 'topic://', 'temp-queue://', 'temp-topic://'];
 
 export const classic: Dialect = {
@@ -22,7 +22,7 @@ export const classic: Dialect = {
     sharedSubscriptions: 'refused',
     sharedDurableSubscriptions: 'refused',
   }),
-  // A message that still has its scheduledJobId is not delayed again.
+  // scheduledJobId is hidden, because the broker does not delay a message that is forwarded with that property.
   ownProperties: ['scheduledJobId', 'JMSXDeliveryCount'],
   quirks: { countsAtSessionEnd: true, mayLackScheduler: true },
 
@@ -36,7 +36,7 @@ export const classic: Dialect = {
     return destinationOfType(address.slice(PREFIXES[type]?.length), Math.max(type, 0));
   },
 
-  // A message that passes through unconverted keeps its first address.
+  // A message that the broker does not convert keeps the address that it was first sent to.
   originOf(to, source) {
     const sentTo = to === undefined || source.kind !== 'queue' || source.temporary ? source : this.destinationAt(to, 0);
     return sentTo.name === source.name ? undefined : sentTo;

@@ -4,7 +4,7 @@ import { classic } from './classic.js';
 import type { Dialect } from './dialect.js';
 import { generic } from './generic.js';
 
-/** Goes by what the server said of itself when it opened the connection. */
+/** Chooses the dialect by the properties and capabilities in the server's open frame. */
 export function dialectOf(connection: Connection): Dialect {
   const { product } = (connection.properties ?? {}) as { product?: unknown };
   if (product === 'ActiveMQ') return classic;

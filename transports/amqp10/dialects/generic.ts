@@ -2,7 +2,7 @@ import { nativeExcept, rewriteSelector } from '../../../src/transport/toolkit.js
 import { destinationOfType } from '../codec/annotations.js';
 import type { Dialect } from './dialect.js';
 
-/** Any other server gets the plain JMS mapping, less the features that it does not offer when it opens. */
+/** An unknown server gets the plain AMQP JMS mapping, without the features that its open frame does not offer. */
 export function generic(offered: readonly unknown[]): Dialect {
   const support = (capability: string) => (offered.includes(capability) ? 'native' : 'refused');
   return {

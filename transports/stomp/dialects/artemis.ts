@@ -14,11 +14,14 @@ import { prefixed, type Dialect } from './dialect.js';
 const BROKER = 'ActiveMQ Artemis';
 const addresses = prefixed('queue://', 'topic://', 'temp-queue://', 'temp-topic://');
 
-/** STOMP has no temporary queues here. Ours are topics with one subscription, and are told by this prefix. */
-export const STAND_IN_PREFIX = 'jmskit.temp.';
+/**
+ * Artemis has no temporary queues over STOMP. jmskit emulates each as a topic with one subscription, whose name has
+ * this prefix.
+ */
+export const EMULATED_TEMPORARY_PREFIX = 'jmskit.temp.';
 
-const onTheBroker = (destination: Destination): Destination =>
-  destination.temporary && destination.name.startsWith(STAND_IN_PREFIX)
+const physicalDestination = (destination: Destination): Destination =>
+  destination.temporary && destination.name.startsWith(EMULATED_TEMPORARY_PREFIX)
     ? { ...destination, kind: 'topic' }
     : destination;
 
@@ -60,10 +63,10 @@ export const artemis: Dialect = {
 
   addressHeaders(destination, command) {
     refuseSyntax(destination, ARTEMIS_NAME_SYNTAX, BROKER);
-    return [['destination', destination.name], routingHeader(onTheBroker(destination), command)];
+    return [['destination', destination.name], routingHeader(physicalDestination(destination), command)];
   },
 
-  toReplyAddress: (destination) => addresses.toReplyAddress(onTheBroker(destination)),
+  toReplyAddress: (destination) => addresses.toReplyAddress(physicalDestination(destination)),
   fromReplyAddress: addresses.fromReplyAddress,
   originOf: (headers) =>
     originOnArtemis(
@@ -71,7 +74,7 @@ export const artemis: Dialect = {
       headers.get('_AMQ_ORIG_QUEUE'),
       headers.get('_AMQ_ORIG_ROUTING_TYPE'),
     ),
-  // A message that the broker has diverted or moved keeps the header that it was sent with.
+  // A message that the broker has diverted or moved keeps the `destination-type` header that it was sent with.
   isFromQueue: (headers) => headers.get('destination-type') === 'ANYCAST' && !headers.has('_AMQ_ORIG_ADDRESS'),
 
   selectorFor: (selector) =>
@@ -82,9 +85,13 @@ export const artemis: Dialect = {
       fieldsOf: (name) => (FIELDS.get(name) ?? [name]).map((field) => ({ name: field })),
     })}`,
 
-  // It counts bytes, and sends for as long as any are left. 0 is one message at a time.
+  // Artemis counts the window in bytes, and sends for as long as any are left. A window of 0 means one message at a
+  // time.
   windowFor(messages, size) {
     const bytes = Math.min((messages - 1) * size, 2 ** 30);
-    return { headers: [['consumer-window-size', bytes]], isFull: (held, heldBytes) => held > 0 && heldBytes >= bytes };
+    return {
+      headers: [['consumer-window-size', bytes]],
+      isFull: (unacked, unackedBytes) => unacked > 0 && unackedBytes >= bytes,
+    };
   },
 };

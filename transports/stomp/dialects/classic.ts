@@ -12,7 +12,7 @@ import { prefixed, type Dialect } from './dialect.js';
 const BROKER = 'ActiveMQ Classic';
 const addresses = prefixed('/queue/', '/topic/', '/remote-temp-queue/', '/remote-temp-topic/');
 
-/** The broker takes these for a client that has not chosen, and puts its policy's in their place. */
+/** Classic treats these prefetch sizes as "not set", and replaces them with the size in its destination policy. */
 const DEFAULT_PREFETCHES = [100, 500, 1_000, 32_767];
 
 export const classic: Dialect = {
@@ -48,6 +48,6 @@ export const classic: Dialect = {
 
   windowFor(wanted) {
     const messages = DEFAULT_PREFETCHES.includes(wanted) ? wanted - 1 : wanted;
-    return { headers: [['activemq.prefetchSize', messages]], isFull: (held) => held >= messages };
+    return { headers: [['activemq.prefetchSize', messages]], isFull: (unacked) => unacked >= messages };
   },
 };

@@ -4,7 +4,7 @@ import type { Dialect } from './dialect.js';
 import { generic } from './generic.js';
 import { hornetq } from './hornetq.js';
 
-/** Goes by the `server` header of the CONNECTED frame. */
+/** Chooses the dialect by the `server` header of the CONNECTED frame. */
 export function dialectOf(server: string): Dialect {
   if (/artemis/i.test(server)) return artemis;
   if (/^ActiveMQ\//.test(server)) return classic;

@@ -7,58 +7,72 @@ export interface Window {
   isFull(messages: number, bytes: number): boolean;
 }
 
-/** How one broker differs from another behind STOMP. */
+/** The differences between the brokers that speak STOMP. */
 export interface Dialect {
   readonly broker: string;
   readonly traits?: BrokerTraits;
   readonly capabilities: Capabilities;
   readonly framing: Framing;
-  /** The headers that it adds for its own use, or gives a meaning of its own. */
+  /** The headers that the broker adds for its own use, or to which it gives a special meaning. */
   readonly ownHeaders: RegExp;
   /** The header that names a durable subscription. */
   readonly durableHeader: string;
-  /** The header by which it drops a message that it has had before. */
+  /** The header that the broker's duplicate detection reads. */
   readonly duplicateHeader?: string;
-  /** The headers under which a group's id and sequence come back, where they do. */
+  /** The headers in which the broker delivers a group's id and sequence number, if it does. */
   readonly groupHeaders: readonly [id: string, sequence: string];
-  /** Refuses a name that the broker would read as something other than a name. */
+  /**
+   * Returns the headers that address a destination. Throws for a name that holds the broker's own syntax, such as a
+   * wildcard.
+   */
   addressHeaders(destination: Destination, command: 'SEND' | 'SUBSCRIBE'): Headers;
   toReplyAddress(destination: Destination): string;
   fromReplyAddress(address: string): Destination;
-  /** Where the broker says that it moved a message from. */
+  /** The destination from which the broker has moved a message, if it has. */
   originOf?(headers: ReadonlyMap<string, string>): Destination | undefined;
-  /** Where a subscriber to a topic can be attached to a queue of that name: whether a message shows that it was. */
+  /**
+   * Whether a message came from a queue. Set for a broker that may attach a topic subscriber to a queue of the same
+   * name.
+   */
   isFromQueue?(headers: ReadonlyMap<string, string>): boolean;
   selectorFor(selector: string): string;
-  /** A window for about so many messages of about that size. */
+  /** Returns a window for about `messages` messages of about `size` bytes each. */
   windowFor(messages: number, size: number): Window;
   readonly quirks: Quirks;
 }
 
 interface Quirks {
-  /** It has the features of ActiveMQ Classic: transformations, browsers, exclusive consumers and aliased temporaries. */
+  /**
+   * The broker has the features of ActiveMQ Classic: transformations, browsers, exclusive consumers and aliases for
+   * temporary destinations.
+   */
   readonly isClassic?: true;
-  /** It hangs up after any ERROR, so sends have a connection of their own. */
+  /** The broker closes the socket after any ERROR frame, so sends use a separate socket. */
   readonly disconnectsOnError?: true;
-  /** It keeps a server session for each transaction until the connection ends. */
+  /** The broker keeps a server session for each transaction until the socket ends. */
   readonly leaksTransactions?: true;
-  /** It takes a client id for no more than a prefix, and lets any number of consumers share a durable subscription. */
+  /**
+   * The broker uses a client id only as a name prefix, and lets any number of consumers share a durable subscription.
+   */
   readonly sharesDurables?: true;
-  /** It gives every frame a content-length, so that text looks like bytes. */
+  /** The broker gives every frame a content-length, so that text looks like bytes. */
   readonly hidesBodyKind?: true;
-  /** Even so, it writes the length of bytes before the message id, and that of text after it. */
+  /**
+   * The broker writes content-length before message-id for bytes, and after it for text, which reveals the kind of
+   * body.
+   */
   readonly endsTextHeadWithLength?: true;
-  /** It creates no destination, and has the defects that hornetq-topics.ts describes. */
+  /** The broker creates no destinations, and has the defects that hornetq-topics.ts describes. */
   readonly isHornetq?: true;
 }
 
-/** The destination behind the first prefix that fits. Without one it is a queue. */
+/** Parses an address by the first prefix that matches. An address without a known prefix is a queue. */
 function byPrefix(address: string, prefixes: Readonly<Record<string, Omit<Destination, 'name'>>>): Destination {
   const [prefix = '', shape] = Object.entries(prefixes).find(([start]) => address.startsWith(start)) ?? [];
   return Object.freeze({ kind: 'queue', name: address.slice(prefix.length), ...shape });
 }
 
-/** Prefixes for a queue, a topic, a temporary queue and a temporary topic. */
+/** Returns the address functions for a broker that has these prefixes for the four kinds of destination. */
 export function prefixed(queue: string, topic: string, temporaryQueue: string, temporaryTopic: string) {
   const shapes = {
     [queue]: { kind: 'queue' },
@@ -68,11 +82,11 @@ export function prefixed(queue: string, topic: string, temporaryQueue: string, t
   } as const;
   return {
     toReplyAddress({ kind, name, temporary }: Destination): string {
-      const [lasting, passing] = kind === 'queue' ? [queue, temporaryQueue] : [topic, temporaryTopic];
-      return `${temporary ? passing : lasting}${name}`;
+      const [permanentPrefix, temporaryPrefix] = kind === 'queue' ? [queue, temporaryQueue] : [topic, temporaryTopic];
+      return `${temporary ? temporaryPrefix : permanentPrefix}${name}`;
     },
     fromReplyAddress: (address: string) => byPrefix(address, shapes),
-    /** For a broker that names a message's origin in one header. */
+    /** Creates `originOf` for a broker that names a message's origin in one header. */
     originIn: (header: string) => (headers: ReadonlyMap<string, string>) => {
       const address = headers.get(header);
       return address === undefined ? undefined : byPrefix(address, shapes);

@@ -4,7 +4,7 @@ import { prefixed, type Dialect } from './dialect.js';
 
 const addresses = prefixed('/queue/', '/topic/', '/temp-queue/', '/temp-topic/');
 
-/** Any other server gets what STOMP itself promises: sending, subscribing and acknowledging. */
+/** An unknown server gets only what STOMP itself specifies: sending, subscribing and acknowledging. */
 export const generic: Dialect = {
   broker: 'This STOMP server',
   capabilities: refusedExcept({ noLocal: 'emulated' }),
@@ -14,11 +14,12 @@ export const generic: Dialect = {
   groupHeaders: ['JMSXGroupID', 'JMSXGroupSeq'],
   quirks: { disconnectsOnError: true, hidesBodyKind: true },
   ...addresses,
-  // It may be an Artemis that does not say so, which would take a queue for a topic, and drop what has no subscriber.
+  // The server may be an Artemis that hides its name. Without the routing header it would treat a queue as a topic, and
+  // drop messages that have no subscriber.
   addressHeaders: (destination, command) => [
     ['destination', addresses.toReplyAddress(destination)],
     routingHeader(destination, command),
   ],
   selectorFor: (selector) => selector,
-  windowFor: (messages) => ({ headers: [['prefetch-count', messages]], isFull: (held) => held >= messages }),
+  windowFor: (messages) => ({ headers: [['prefetch-count', messages]], isFull: (unacked) => unacked >= messages }),
 };

@@ -56,5 +56,5 @@ export const hornetq: Dialect = {
       fieldsOf: (name) => (name === 'JMSMessageID' ? [{ name: MESSAGE_ID_PROPERTY }, { name }] : [{ name }]),
     }),
 
-  windowFor: () => ({ headers: [], isFull: (_held, bytes) => bytes >= WINDOW_BYTES }),
+  windowFor: () => ({ headers: [], isFull: (_unacked, bytes) => bytes >= WINDOW_BYTES }),
 };

@@ -1,5 +1,5 @@
-// Most messages fit one frame. These do rhea's bookkeeping for such a message without its many objects and closures,
-// and leave to rhea every other case that it knows.
+// Most messages fit in one frame. These functions do rhea's bookkeeping for such a message without allocating rhea's
+// many objects and closures. Every other case that rhea supports is left to rhea.
 import type { Socket } from 'node:net';
 import type { Receiver, Sender } from 'rhea';
 import { corkForTick } from '../../src/transport/toolkit.js';
@@ -7,7 +7,7 @@ import { corkForTick } from '../../src/transport/toolkit.js';
 interface Link {
   credit: number;
   delivery_count: number;
-  /** A delivery with frames still to come. */
+  /** A delivery whose remaining frames have not arrived yet. */
   _incomplete?: object | undefined;
   readonly local: { readonly handle: number };
   readonly connection: { readonly socket: Socket; readonly socket_ready: boolean };
@@ -26,8 +26,8 @@ interface TransferFrame {
   readonly payload?: Buffer;
 }
 
-/** Returns whether it has handed the message over. */
-export function receiveWhole(receiver: Receiver, { performative, payload }: TransferFrame): boolean {
+/** Delivers a message that fits in one frame. Returns false if the frame has to go through rhea instead. */
+export function receiveSingleFrame(receiver: Receiver, { performative, payload }: TransferFrame): boolean {
   const link = receiver as unknown as Link;
   const { incoming } = link.session;
   const id = performative.delivery_id;
@@ -42,7 +42,10 @@ export function receiveWhole(receiver: Receiver, { performative, payload }: Tran
   return true;
 }
 
-/** rhea would hand over the part that has come. The consumer gets no message, so the credit is given again. */
+/**
+ * Drops an aborted delivery, of which rhea would deliver the received part. Its credit is granted again, because the
+ * consumer gets no message.
+ */
 export function discardAborted(receiver: Receiver, { performative }: TransferFrame): void {
   const link = receiver as unknown as Link;
   const { incoming } = link.session;
@@ -54,38 +57,45 @@ export function discardAborted(receiver: Receiver, { performative }: TransferFra
   receiver.add_credit(1);
 }
 
-/** A frame's size, type and channel, then a transfer: its handle, its id, a tag of 0 and the id, format 0, unsettled. */
-const HEAD = Buffer.from(
+/**
+ * The frame header (size, type and channel), followed by a transfer performative: handle, delivery id, a tag that
+ * consists of a zero byte and the delivery id, message format 0, and settled = false.
+ */
+const FRAME_TEMPLATE = Buffer.from(
   ['00000000', '02000000', '005314c01405', '7000000000', '7000000000', 'a0050000000000', '4342'].join(''),
   'hex',
 );
-const CHANNEL_AT = 6;
-const HANDLE_AT = 15;
-const ID_AT = 20;
-const TAG_AT = 27;
+const CHANNEL_OFFSET = 6;
+const HANDLE_OFFSET = 15;
+const ID_OFFSET = 20;
+const TAG_OFFSET = 27;
 const TAG = Buffer.alloc(5);
 
-/** Returns the delivery's id if it has written the message, for which the link has to have credit. */
-export function transmitWhole(sender: Sender, payload: Buffer): number | undefined {
+/**
+ * Writes a message as one frame and returns its delivery id, or undefined if it has to go through rhea. The link must
+ * have credit.
+ */
+export function transmitSingleFrame(sender: Sender, payload: Buffer): number | undefined {
   const link = sender as unknown as Link;
   const { outgoing, local } = link.session;
   const { socket, socket_ready } = link.connection;
   const id = outgoing.next_delivery_id;
   const isNext = id === outgoing.next_pending_delivery && outgoing.transfer_window() > 0;
   if (!isNext || !socket_ready || payload.length > (outgoing.compute_max_payload(TAG) ?? Infinity)) return undefined;
-  outgoing.next_pending_delivery = ++outgoing.next_delivery_id;
+  outgoing.next_delivery_id++;
+  outgoing.next_pending_delivery = outgoing.next_delivery_id;
   outgoing.next_transfer_id++;
   link.credit--;
   link.delivery_count++;
 
-  const frame = Buffer.allocUnsafe(HEAD.length + payload.length);
-  frame.set(HEAD);
-  frame.set(payload, HEAD.length);
+  const frame = Buffer.allocUnsafe(FRAME_TEMPLATE.length + payload.length);
+  frame.set(FRAME_TEMPLATE);
+  frame.set(payload, FRAME_TEMPLATE.length);
   frame.writeUInt32BE(frame.length);
-  frame.writeUInt16BE(local.channel, CHANNEL_AT);
-  frame.writeUInt32BE(link.local.handle, HANDLE_AT);
-  frame.writeUInt32BE(id >>> 0, ID_AT);
-  frame.writeUInt32BE(id >>> 0, TAG_AT);
+  frame.writeUInt16BE(local.channel, CHANNEL_OFFSET);
+  frame.writeUInt32BE(link.local.handle, HANDLE_OFFSET);
+  frame.writeUInt32BE(id >>> 0, ID_OFFSET);
+  frame.writeUInt32BE(id >>> 0, TAG_OFFSET);
   corkForTick(socket);
   socket.write(frame);
   return id;

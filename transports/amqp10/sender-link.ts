@@ -9,34 +9,38 @@ import {
 } from '../../src/transport/toolkit.js';
 import { descriptorOf, itemsOf, textOf } from './codec/amqp-types.js';
 import type { Dialect } from './dialects/dialect.js';
-import { addressIn, type Attached, type Channel } from './endpoint.js';
+import { addressIn, type AttachedLink, type SessionEndpoint } from './session-endpoint.js';
 import { brokerError } from './errors.js';
 import type { Typed } from './codec/rhea-types.js';
-import { spareCredit, watchGrants } from './rhea-credit.js';
+import { availableCredit, watchGrants } from './rhea-credit.js';
 import { forgetTransfers, transmit } from './rhea-internals.js';
 import { targetFor } from './terminus.js';
 
-interface Pending {
+interface PendingTransfer {
   readonly payload: Buffer;
   readonly state: Typed | undefined;
   readonly outcome: Deferred<Typed>;
-  next?: Pending | undefined;
-  previous?: Pending | undefined;
+  next?: PendingTransfer | undefined;
+  previous?: PendingTransfer | undefined;
 }
 
-/** The transfers of one sending link. They wait here, in order, for credit, and so can still be taken back. */
-export class Outbox {
-  readonly #attached: Attached<Sender>;
-  readonly #unsettled = new Set<Pending>();
-  // A linked list, since a transfer leaves from the front when it is written and from anywhere when it times out.
-  #first: Pending | undefined;
-  #last: Pending | undefined;
+/**
+ * A sender link and its queue of transfers. Transfers wait here in order for credit, and can be cancelled until they
+ * are written.
+ */
+export class SenderLink {
+  readonly #attached: AttachedLink<Sender>;
+  readonly #unsettled = new Set<PendingTransfer>();
+  // The queue is a linked list, because a transfer leaves from the front when it is written and from any position when
+  // it times out.
+  #first: PendingTransfer | undefined;
+  #last: PendingTransfer | undefined;
   #maxSize = Infinity;
 
-  static to(destination: Destination, channel: Channel, dialect: Dialect): Outbox {
+  static to(destination: Destination, sessionEndpoint: SessionEndpoint, dialect: Dialect): SenderLink {
     const target = targetFor(destination, dialect);
-    return new Outbox(
-      channel.attach(
+    return new SenderLink(
+      sessionEndpoint.attach(
         `the producer for ${describeDestination(destination)}`,
         (session) => session.open_sender({ target }),
         (link) => addressIn(link.target) !== undefined,
@@ -44,14 +48,15 @@ export class Outbox {
     );
   }
 
-  constructor(attached: Attached<Sender>) {
-    const { link, endpoint } = (this.#attached = attached);
+  constructor(attached: AttachedLink<Sender>) {
+    this.#attached = attached;
+    const { link, resource } = attached;
     link.on('sender_open', () => {
       const max: unknown = link.max_message_size;
       if (typeof max === 'number' && max > 0) this.#maxSize = max;
     });
-    watchGrants(link, () => this.#pump());
-    endpoint.whenEnded((reason) => {
+    watchGrants(link, () => this.#flush());
+    resource.whenEnded((reason) => {
       forgetTransfers(link);
       for (const { outcome } of this.#unsettled) outcome.reject(new SendError('unknown', reason));
       for (let pending = this.#first; pending; pending = pending.next)
@@ -60,18 +65,18 @@ export class Outbox {
   }
 
   get hasEnded(): boolean {
-    return this.#attached.endpoint.reason !== undefined;
+    return this.#attached.resource.reason !== undefined;
   }
 
   get isIdle(): boolean {
     return this.#first === undefined && this.#unsettled.size === 0;
   }
 
-  /** Resolves with the broker's outcome, whatever that is. */
+  /** Resolves with the broker's outcome, even if that outcome is a rejection. */
   async transfer(payload: Buffer, state: Typed | undefined, deadline?: Deadline): Promise<Typed> {
-    const { reason } = this.#attached.endpoint;
+    const { reason } = this.#attached.resource;
     if (reason) throw new SendError('failed', reason);
-    const pending: Pending = { payload, state, outcome: new Deferred(), previous: this.#last };
+    const pending: PendingTransfer = { payload, state, outcome: new Deferred(), previous: this.#last };
     if (this.#last) this.#last.next = pending;
     else this.#first = pending;
     this.#last = pending;
@@ -81,7 +86,7 @@ export class Outbox {
       if (!wasWritten) this.#unlink(pending);
       pending.outcome.reject(new SendError(wasWritten ? 'unknown' : 'failed', error));
     });
-    this.#pump();
+    this.#flush();
     try {
       return await pending.outcome.promise;
     } finally {
@@ -90,15 +95,16 @@ export class Outbox {
   }
 
   close(): Promise<void> {
-    return this.#attached.endpoint.close(() => this.#attached.link.close());
+    return this.#attached.resource.close(() => this.#attached.link.close());
   }
 
-  #pump(): void {
-    const { link, endpoint } = this.#attached;
-    while (this.#first !== undefined && !this.hasEnded && !endpoint.isClosing && spareCredit(link) > 0) {
+  #flush(): void {
+    const { link, resource } = this.#attached;
+    while (this.#first !== undefined && !this.hasEnded && !resource.isClosing && availableCredit(link) > 0) {
       const pending = this.#first;
       this.#unlink(pending);
-      // The broker would end the link, and with it the transfers of other senders.
+      // An oversized message is failed here, because the broker would detach the link and so fail the other transfers
+      // too.
       if (pending.payload.length > this.#maxSize) {
         const problem = `It has ${pending.payload.length} bytes, and the broker takes at most ${this.#maxSize}.`;
         pending.outcome.reject(new SendError('failed', new JmsError('BROKER_REFUSED', problem)));
@@ -116,18 +122,19 @@ export class Outbox {
     }
   }
 
-  #unlink(pending: Pending): void {
+  #unlink(pending: PendingTransfer): void {
     const { previous, next } = pending;
     if (previous) previous.next = next;
     else if (this.#first === pending) this.#first = next;
     if (next) next.previous = previous;
     else if (this.#last === pending) this.#last = previous;
-    pending.previous = pending.next = undefined;
+    pending.previous = undefined;
+    pending.next = undefined;
   }
 }
 
-/** The error in an outcome other than `accepted`. */
-export function refusalIn(outcome: Typed, what: string): JmsError | undefined {
+/** Returns the error that an outcome reports, or undefined if the outcome is `accepted`. */
+export function errorInOutcome(outcome: Typed, what: string): JmsError | undefined {
   if (descriptorOf(outcome) === 'accepted') return undefined;
   const [condition, description] = descriptorOf(outcome) === 'rejected' ? itemsOf(itemsOf(outcome)[0]) : [];
   return brokerError(what, { condition: textOf(condition), description: textOf(description) });

@@ -1,6 +1,6 @@
 import {
   compileSelector,
-  ignore,
+  noop,
   type Delivery,
   type Destination,
   type JmsError,
@@ -9,20 +9,23 @@ import {
   type TransportSubscription,
 } from '../../src/transport/toolkit.js';
 
-interface Reader {
+interface QueueConsumer {
   readonly options: SubscribeOptions;
   readonly matches: (message: ReceivedMessage) => boolean;
-  readonly inHand: Set<Delivery>;
+  readonly unacked: Set<Delivery>;
   demand: number;
 }
 
-/** A temporary queue made of a subscription to a topic. Only its own connection reads it, so the queueing is done here. */
-export class StandInQueue {
+/**
+ * A temporary queue that is emulated with a topic subscription. Only the connection that created it consumes from it,
+ * so its messages are queued in this process.
+ */
+export class EmulatedTemporaryQueue {
   readonly #destination: Destination;
-  readonly #readers = new Set<Reader>();
+  readonly #consumers = new Set<QueueConsumer>();
   #waiting = new Set<Delivery>();
   #source: TransportSubscription | undefined;
-  #isServing = false;
+  #isDispatching = false;
 
   constructor(destination: Destination) {
     this.#destination = destination;
@@ -32,36 +35,36 @@ export class StandInQueue {
     this.#source = await subscribe({
       destination: { ...this.#destination, kind: 'topic' },
       ...{ selector: undefined, subscription: undefined, noLocal: false, exclusive: false },
-      ...{ window: 200, concurrency: undefined, keepsOrder: false, holdsOne: false, onUnreadable: ignore },
+      ...{ window: 200, concurrency: undefined, keepsOrder: false, holdsOne: false, onUnreadable: noop },
       onDelivery: (delivery) => {
         this.#waiting.add({
           ...delivery,
           message: Object.freeze({ ...delivery.message, destination: this.#destination }),
         });
-        this.#serve();
+        this.#dispatch();
       },
       onLost: (error) => this.#end(error),
     });
   }
 
   subscribe(options: SubscribeOptions): TransportSubscription {
-    const reader = {
+    const consumer = {
       options,
       matches: compileSelector(options.selector ?? ''),
-      inHand: new Set<Delivery>(),
+      unacked: new Set<Delivery>(),
       demand: 0,
     };
-    this.#readers.add(reader);
+    this.#consumers.add(consumer);
     return {
       demand: (calls) => {
-        reader.demand = calls;
-        this.#serve();
+        consumer.demand = calls;
+        this.#dispatch();
       },
       drain: async () => this.#source?.drain(),
       close: async () => {
-        this.#readers.delete(reader);
-        this.#waiting = new Set([...reader.inHand, ...this.#waiting]);
-        this.#serve();
+        this.#consumers.delete(consumer);
+        this.#waiting = new Set([...consumer.unacked, ...this.#waiting]);
+        this.#dispatch();
       },
     };
   }
@@ -71,25 +74,31 @@ export class StandInQueue {
     await this.#source?.close([]);
   }
 
-  #serve(): void {
-    // A delivery changes the demand, which comes back here.
-    if (this.#isServing) return;
-    this.#isServing = true;
-    for (const reader of this.#readers) {
+  #dispatch(): void {
+    // A delivery changes the consumer's demand, which calls this method again.
+    if (this.#isDispatching) return;
+    this.#isDispatching = true;
+    for (const consumer of this.#consumers) {
       for (const delivery of this.#waiting) {
-        if (reader.demand === 0) break;
-        if (!reader.matches(delivery.message)) continue;
+        if (consumer.demand === 0) break;
+        if (!consumer.matches(delivery.message)) continue;
         this.#waiting.delete(delivery);
-        reader.inHand.add(delivery);
-        reader.options.onDelivery({ ...delivery, accept: () => (reader.inHand.delete(delivery), delivery.accept()) });
+        consumer.unacked.add(delivery);
+        consumer.options.onDelivery({
+          ...delivery,
+          accept: () => {
+            consumer.unacked.delete(delivery);
+            return delivery.accept();
+          },
+        });
       }
     }
-    this.#isServing = false;
-    this.#source?.demand?.([...this.#readers].reduce((sum, { demand }) => sum + demand, 0));
+    this.#isDispatching = false;
+    this.#source?.demand?.([...this.#consumers].reduce((sum, { demand }) => sum + demand, 0));
   }
 
   #end(reason: JmsError): void {
-    for (const { options } of this.#readers) options.onLost(reason);
-    this.#readers.clear();
+    for (const { options } of this.#consumers) options.onLost(reason);
+    this.#consumers.clear();
   }
 }

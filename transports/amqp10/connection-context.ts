@@ -1,0 +1,33 @@
+import type { Connection } from 'rhea';
+import { SubscriptionTracker, noop } from '../../src/transport/toolkit.js';
+import type { Dialect } from './dialects/dialect.js';
+import type { AmqpResource } from './resource.js';
+import { SessionEndpoint } from './session-endpoint.js';
+
+/** The state that the sessions of one connection share. */
+export class ConnectionContext {
+  readonly dialect: Dialect;
+  readonly hasClientId: boolean;
+  readonly #connection: Connection;
+  readonly #resource: AmqpResource;
+  readonly #linkNames = new SubscriptionTracker();
+
+  constructor(connection: Connection, resource: AmqpResource, dialect: Dialect, hasClientId: boolean) {
+    this.#connection = connection;
+    this.#resource = resource;
+    this.dialect = dialect;
+    this.hasClientId = hasClientId;
+  }
+
+  openSessionEndpoint(): SessionEndpoint {
+    return new SessionEndpoint(this.#connection, this.#resource);
+  }
+
+  /**
+   * Reserves a link name, because a second link with that name would replace the first. Returns a function that frees
+   * the name.
+   */
+  registerLinkName(name: string | undefined): () => void {
+    return name === undefined ? noop : this.#linkNames.register({ name, shared: false });
+  }
+}

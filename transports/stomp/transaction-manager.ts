@@ -1,0 +1,147 @@
+import { randomUUID } from 'node:crypto';
+import {
+  JmsError,
+  debug,
+  describeForDebug,
+  hasCode,
+  ignoreError,
+  logIgnored,
+  rolledBack,
+} from '../../src/transport/toolkit.js';
+import type { BrokerSubscription, UnackedMessage } from './broker-subscription.js';
+import { LazySocket, type ConnectionContext } from './connection-context.js';
+import type { StompDelivery } from './subscription.js';
+import type { StompSocket } from './stomp-socket.js';
+
+/** After this many transactions a socket is replaced, on brokers that leak a server session for each transaction. */
+const TRANSACTIONS_PER_SOCKET = 1_000;
+
+type Enlisted = NonNullable<StompDelivery['enlisted']>;
+type CumulativeAck = readonly [BrokerSubscription, UnackedMessage];
+
+/**
+ * Returns the one cumulative ACK that each broker subscription needs. Returns undefined if one of them has ended, or if
+ * its ACK would also cover a message outside the transaction.
+ */
+function cumulativeAcksOf(enlisted: readonly Enlisted[]): CumulativeAck[] | undefined {
+  const bySubscription = new Map<BrokerSubscription, Set<UnackedMessage>>();
+  for (const { brokerSub, unacked } of enlisted)
+    bySubscription.set(brokerSub, (bySubscription.get(brokerSub) ?? new Set()).add(unacked));
+  const cumulativeAcks = [...bySubscription].flatMap(([brokerSub, messages]): CumulativeAck[] => {
+    const last = brokerSub.isOpen ? brokerSub.lastOfOldest(messages) : undefined;
+    return last === undefined ? [] : [[brokerSub, last]];
+  });
+  return cumulativeAcks.length === bySubscription.size ? cumulativeAcks : undefined;
+}
+
+/** Runs the transactions of one session, one after the other. */
+export class TransactionManager {
+  /**
+   * Every transaction of the session reuses this id, because Artemis keeps a server session for each id. It is a UUID,
+   * because HornetQ's transaction ids are broker-wide.
+   */
+  readonly id = randomUUID();
+  readonly #context: ConnectionContext;
+  readonly #socket: LazySocket;
+  #begun: Promise<StompSocket> | undefined;
+  #latest: StompSocket | undefined;
+  #count = 0;
+
+  constructor(context: ConnectionContext) {
+    this.#context = context;
+    this.#socket = new LazySocket(async () =>
+      context.dialect.quirks.leaksTransactions ? context.openSocket() : context.mainSocket,
+    );
+  }
+
+  /** Resolves with the socket of the open transaction, and begins a transaction if there is none. */
+  begin(): Promise<StompSocket> {
+    if (this.#begun !== undefined) return this.#begun;
+    this.#begun = this.#socket.get().then(async (socket) => {
+      this.#latest = socket;
+      await socket.request('Could not begin a transaction', 'BEGIN', [['transaction', this.id]]);
+      return socket;
+    });
+    // The caller gets the failure, and the next call tries again.
+    this.#begun.catch((error: unknown) => {
+      debug?.(`Could not begin a STOMP transaction: ${describeForDebug(error)}`);
+      this.#begun = undefined;
+    });
+    return this.#begun;
+  }
+
+  async commit(received: readonly StompDelivery[]): Promise<void> {
+    const enlisted = received.flatMap((delivery) => delivery.enlisted ?? []);
+    const socket = await (enlisted.length > 0 ? this.begin() : this.#begun);
+    const cumulativeAcks = cumulativeAcksOf(enlisted);
+    const rollbackCause = socket?.reason ?? (cumulativeAcks === undefined ? lostConsumer() : undefined);
+    if (rollbackCause !== undefined) {
+      await this.rollback();
+      // The session does not redeliver after a failed commit, so the connection is ended to make the broker requeue the
+      // messages.
+      if (received.length > 0) this.#context.mainSocket.destroy(new JmsError('CONNECTION_LOST', rollbackCause.message));
+      throw rolledBack(rollbackCause);
+    }
+    if (socket !== undefined) await this.#end(socket, this.#writeCommit(socket, enlisted, cumulativeAcks ?? []));
+    // The remaining deliveries are acknowledged outside the transaction, so a failure from here on delivers them again.
+    const nonAtomic = received.filter((delivery) => !delivery.enlisted);
+    const unconfirmed = new Set<StompSocket>();
+    await Promise.all(
+      nonAtomic.map(async (delivery) => delivery.accept() ?? (delivery.socket && unconfirmed.add(delivery.socket))),
+    );
+    await Promise.all(Array.from(unconfirmed, confirm));
+  }
+
+  async rollback(): Promise<void> {
+    const socket = await this.#begun?.catch(ignoreError('waiting for the transaction that is to be rolled back'));
+    if (socket === undefined) return;
+    const aborting = socket.request('The rollback failed', 'ABORT', [['transaction', this.id]]);
+    // The broker also rolls back when the socket is lost, so that loss is not a failure.
+    await this.#end(socket, aborting).catch((error: unknown) =>
+      hasCode(error, 'CONNECTION_LOST') ? logIgnored('rolling back', error) : Promise.reject(error),
+    );
+  }
+
+  async close(): Promise<void> {
+    if (this.#latest !== undefined) await this.#context.closeSocket(this.#latest);
+  }
+
+  /**
+   * Sends the ACKs and the COMMIT in one write, because Classic applies any COMMIT or ABORT to all the transacted ACKs
+   * of a connection.
+   */
+  #writeCommit(
+    socket: StompSocket,
+    enlisted: readonly Enlisted[],
+    cumulativeAcks: readonly CumulativeAck[],
+  ): Promise<void> {
+    const finished = enlisted
+      .filter(({ isLastOnSubscription }) => isLastOnSubscription())
+      .map(({ brokerSub }) => brokerSub);
+    const resumes = finished.map((brokerSub) => brokerSub.pauseQueue());
+    for (const [brokerSub, unacked] of cumulativeAcks) brokerSub.acknowledge(unacked, this.id);
+    for (const { brokerSub, unacked } of enlisted) brokerSub.forget(unacked);
+    const committing = socket.request('The commit failed', 'COMMIT', [['transaction', this.id]]);
+    for (const brokerSub of finished) brokerSub.close().catch(ignoreError('closing a broker subscription'));
+    for (const resume of resumes) resume();
+    return committing;
+  }
+
+  async #end(socket: StompSocket, ending: Promise<void>): Promise<void> {
+    this.#begun = undefined;
+    await ending;
+    this.#count++;
+    if (this.#count % TRANSACTIONS_PER_SOCKET === 0) await this.#context.closeSocket(socket);
+  }
+}
+
+const lostConsumer = () => new JmsError('CONNECTION_LOST', 'One of its consumers was lost.');
+
+/**
+ * Resolves when the broker has seen the acknowledgements. If jmskit has closed the socket since, its DISCONNECT has
+ * confirmed them.
+ */
+async function confirm(socket: StompSocket): Promise<void> {
+  await socket.roundTrip().catch(ignoreError('confirming acknowledgements'));
+  if (socket.reason && socket.reason.code !== 'CLOSED') throw socket.reason;
+}
