@@ -1,4 +1,4 @@
-// The driver by itself, as another client and as a witness.
+// The driver's own clients, which act as another application and let tests inspect the broker.
 import { Admin, Connection, Producer, describeGroupsV5 } from '@platformatic/kafka';
 import { onTestFinished } from 'vitest';
 import { decodeAssignment } from '../../transports/kafka/consuming/assignor.js';

@@ -14,7 +14,7 @@ test(
     onTestFinished(() => Promise.all(servers.map((server) => server.dispose())));
     for (const node of [2, 3])
       servers.push(await BrokerServer.start('kafka', { replicas: 3, node, leader: servers[0].ports.controller }));
-    // The first is the controller, so it stays.
+    // The first node is the controller, so it is never killed.
     const jms = client('partitions=6', { defaults: { send: { timeout: 60_000 } } }, servers[1].url());
     const input = unique();
     const output = unique();
@@ -30,8 +30,13 @@ test(
     let sent = 0;
     let isSending = true;
     const sending = (async () => {
-      for (; isSending; await setTimeout(10))
-        await Promise.all(range(12).map((key) => jms.template.convertAndSend(input, sent++, { groupId: `${key}` })));
+      for (; isSending; await setTimeout(10)) {
+        const first = sent;
+        sent += 12;
+        await Promise.all(
+          range(12).map((key) => jms.template.convertAndSend(input, first + key, { groupId: `${key}` })),
+        );
+      }
     })();
     const progress = () => expect.poll(() => seen.length, { timeout: 60_000 }).toBeGreaterThan(sent + 200);
     for (const server of servers.slice(1)) {

@@ -82,7 +82,8 @@ test('transactions run side by side, one to a partition, and their number can ch
   const seen = [];
   let running = 0;
   const handler = async (n, { attempt }) => {
-    if (++running === 3) full.open();
+    running++;
+    if (running === 3) full.open();
     await jms.template.convertAndSend(output, n);
     await full.opened;
     running--;
@@ -110,13 +111,11 @@ describe('a partition that moves', () => {
     let sent = 0;
     let isSending = true;
     const sending = (async () => {
-      for (; isSending; await setTimeout(10))
-        await sendAll(
-          producer,
-          name,
-          range(8).map(() => sent++),
-          (n) => `${n % 16}`,
-        );
+      for (; isSending; await setTimeout(10)) {
+        const numbers = range(8).map((index) => sent + index);
+        sent += numbers.length;
+        await sendAll(producer, name, numbers, (n) => `${n % 16}`);
+      }
     })();
     const first = await join();
     await join();

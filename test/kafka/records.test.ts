@@ -2,7 +2,7 @@ import zlib from 'node:zlib';
 import { createAdmin } from 'jmskit/admin';
 import { emptyMessage, textMessage, topic } from 'jmskit';
 import { expect, test, vi } from 'vitest';
-import { Link } from '../../transports/kafka/cluster/link.js';
+import { NodeConnection } from '../../transports/kafka/cluster/node-connection.js';
 import { collect, failureOf, range, until } from '../support/async.js';
 import { BRIEF, PATIENT, bodies, closeLater, take, unique } from '../support/clients.js';
 import { url } from '../support/target.js';
@@ -23,10 +23,9 @@ test('a send tells the partition and offset that the handler then sees', async (
   const name = unique();
   const seen = {};
   const sent = await Promise.all(range(30).map((n) => jms.template.convertAndSend(name, n, { groupId: `${n % 7}` })));
-  jms.listen(
-    name,
-    (n, { message: { messageId, partition, offset } }) => void (seen[n] = { messageId, partition, offset }),
-  );
+  jms.listen(name, (n, { message: { messageId, partition, offset } }) => {
+    seen[n] = { messageId, partition, offset };
+  });
   await jms.start();
   await until(() => Object.values(seen)).toEqual(sent);
   expect(new Set(sent.map(({ partition }) => partition)).size).toBe(3);
@@ -159,7 +158,7 @@ test('a log that its broker finds damaged is reported once, and read when a lead
   const CORRUPT_MESSAGE = 2;
   await jms.template.convertAndSend(name, 'x');
   const damaged = { errorCode: 0, partitions: [{ partition: 0, errorCode: CORRUPT_MESSAGE }] };
-  vi.spyOn(Link.prototype, 'fetch').mockResolvedValueOnce(damaged).mockResolvedValueOnce(damaged);
+  vi.spyOn(NodeConnection.prototype, 'fetch').mockResolvedValueOnce(damaged).mockResolvedValueOnce(damaged);
   jms.listen(name, (text) => void seen.push(text));
   await jms.start();
   await until(() => seen).toEqual(['x']);

@@ -3,21 +3,26 @@ import fc from 'fast-check';
 import { createJms } from 'jmskit';
 import { kafka } from 'jmskit/kafka';
 import { describe, expect, test } from 'vitest';
-import { entriesIn } from '../../transports/kafka/codec/fetched.js';
+import { entriesIn } from '../../transports/kafka/codec/fetch-response.js';
 import { decodeMessage } from '../../transports/kafka/codec/message.js';
-import { fieldOf, textOf } from '../../transports/kafka/codec/opaque.js';
+import { fieldOf, textOf } from '../../transports/kafka/codec/binary-text.js';
 import { encodeBatch, encodeRecord } from '../../transports/kafka/codec/records.js';
-import { assign, decodeInterest, encodeInterest } from '../../transports/kafka/consuming/assignor.js';
-import { Ledger } from '../../transports/kafka/consuming/ledger.js';
-import { Refusal } from '../../transports/kafka/errors.js';
-import { Lane } from '../../transports/kafka/producing/lane.js';
+import { assign, decodeSubscription, encodeSubscription } from '../../transports/kafka/consuming/assignor.js';
+import { OffsetTracker } from '../../transports/kafka/consuming/offset-tracker.js';
+import { KafkaProtocolError } from '../../transports/kafka/errors.js';
+import { PartitionQueue } from '../../transports/kafka/producing/partition-queue.js';
 import { murmur2 } from '../../transports/kafka/producing/partitioner.js';
-import { Send } from '../../transports/kafka/producing/send.js';
+import { PendingRecord } from '../../transports/kafka/producing/pending-record.js';
 import { failureOf, range, thrownBy } from '../support/async.js';
 
 const bytes = fc.uint8Array({ maxLength: 300 }).map((array) => Buffer.from(array));
-const spelt = (inner) => inner.map((each) => `binary:${Buffer.from(each).toString('hex')}`);
-const text = fc.oneof(fc.string({ unit: 'binary' }), spelt(bytes), spelt(spelt(bytes)), spelt(fc.string()));
+const asBinaryText = (inner) => inner.map((each) => `binary:${Buffer.from(each).toString('hex')}`);
+const text = fc.oneof(
+  fc.string({ unit: 'binary' }),
+  asBinaryText(bytes),
+  asBinaryText(asBinaryText(bytes)),
+  asBinaryText(fc.string()),
+);
 
 test('any bytes have a text that gives them back, and any text survives', () => {
   const anyBytes = fc.oneof(
@@ -54,28 +59,31 @@ test('the driver reads our batches', () => {
 });
 
 describe('the progress of a partition', () => {
-  /** What a new owner would be handed, with the earlier tries of each. */
+  /** What a new owner would be handed, with the earlier attempts of each. */
   const pending = (progress, end) => {
-    const ledger = new Ledger(progress);
+    const tracker = new OffsetTracker(progress);
     const offsets = range(end).filter((offset) => offset >= progress.offset);
-    return offsets.map((offset) => [offset, ledger.reach(offset)]).filter(([, tries]) => tries !== undefined);
+    return offsets
+      .map((offset) => [offset, tracker.advanceTo(offset)])
+      .filter(([, attempts]) => attempts !== undefined);
   };
 
   test('gives each next owner exactly what is unsettled', () => {
     const owners = fc.array(fc.array(fc.constantFrom('settle', 'try', 'hold'), { maxLength: 40 }), { maxLength: 6 });
-    const check = (turns) => {
+    const check = (actionsByOwner) => {
       const model = new Map(range(60).map((offset) => [offset, 0]));
       let progress = { offset: 0, metadata: '' };
-      for (const actions of turns) {
-        const ledger = new Ledger(progress);
-        while (actions.length > 0 && ledger.position < 60) {
-          const offset = ledger.position;
-          const tries = ledger.reach(offset);
-          const action = tries === undefined ? undefined : actions.pop();
+      for (const actions of actionsByOwner) {
+        const tracker = new OffsetTracker(progress);
+        while (actions.length > 0 && tracker.position < 60) {
+          const offset = tracker.position;
+          const attempts = tracker.advanceTo(offset);
+          const action = attempts === undefined ? undefined : actions.pop();
           if (action === 'settle') model.delete(offset);
-          else if (action) ledger.keepOpen(offset, model.set(offset, tries + Number(action === 'try')).get(offset));
+          else if (action)
+            tracker.markUnacknowledged(offset, model.set(offset, attempts + Number(action === 'try')).get(offset));
         }
-        progress = ledger.progress();
+        progress = tracker.toCommit();
         expect([progress.offset, pending(progress, 60)]).toEqual([Math.min(60, ...model.keys()), [...model]]);
       }
       expect(progress.offset).toBeGreaterThanOrEqual(0);
@@ -102,9 +110,10 @@ describe('the progress of a partition', () => {
   );
 
   test('repeats what does not fit, and never skips', () => {
-    const ledger = new Ledger({ offset: 0, metadata: '' });
-    for (const offset of range(10_000)) if (ledger.reach(offset) === 0 && offset % 2 === 0) ledger.keepOpen(offset, 0);
-    const progress = ledger.progress();
+    const tracker = new OffsetTracker({ offset: 0, metadata: '' });
+    for (const offset of range(10_000))
+      if (tracker.advanceTo(offset) === 0 && offset % 2 === 0) tracker.markUnacknowledged(offset, 0);
+    const progress = tracker.toCommit();
     const offsets = pending(progress, 10_000).map(([offset]) => offset);
     expect(progress.metadata.length).toBeLessThanOrEqual(4_096);
     expect(offsets.filter((offset) => offset % 2 === 0)).toHaveLength(5_000);
@@ -133,12 +142,12 @@ test('an assignment gives no partition two owners, and is even after the handove
 });
 
 test('a member gives its generation in the user data too, where Java before 3.4 looks for it', () => {
-  const interest = { topics: ['t'], owned: new Map([['t', [2]]]) };
-  const encoded = encodeInterest(interest, 7);
+  const subscription = { topics: ['t'], owned: new Map([['t', [2]]]) };
+  const encoded = encodeSubscription(subscription, 7);
   const reader = Reader.from(encoded).skip(2);
   reader.readArray(() => reader.readString(false), false, false);
   expect(reader.readNullableBytes(false)).toEqual(Buffer.of(0, 0, 0, 7));
-  expect(decodeInterest(encoded)).toEqual(interest);
+  expect(decodeSubscription(encoded)).toEqual(subscription);
 });
 
 test('of the headers with one name the last counts, also if it is null', () => {
@@ -169,7 +178,7 @@ test('a damaged batch is refused, after those before it', () => {
     return batch;
   };
   const batches = Buffer.concat([batchAt(4n), batchAt(5n)]);
-  const read = (bytes) => entriesIn({ partition: 0, aborts: [], batches: bytes }, 0);
+  const read = (bytes) => entriesIn({ partition: 0, abortedTransactions: [], batches: bytes }, 0);
   expect([...read(batches.subarray(0, -1))]).toMatchObject([{ offset: 4 }]);
   batches[batches.length - 2] ^= 1;
   const entries = read(batches);
@@ -185,7 +194,7 @@ test.each([
   const batches = encodeBatch(records, { producerId: 1n, producerEpoch: 0 }, 0, false).subarray(0, -missing);
   batches.writeInt32BE(batches.length - 12, 8);
   batches.writeUInt32BE(crc32c(batches.subarray(21)), 17);
-  const entries = entriesIn({ partition: 0, aborts: [], batches }, 0);
+  const entries = entriesIn({ partition: 0, abortedTransactions: [], batches }, 0);
   expect(entries.next().value).toMatchObject({ offset: 0 });
   expect(() => entries.next()).toThrow('cut short');
 });
@@ -200,7 +209,7 @@ test('what compaction has taken from a batch is passed over, even if that is all
     return batch;
   };
   const batches = Buffer.concat([compacted(3n, ['a']), compacted(20n, [])]);
-  expect([...entriesIn({ partition: 0, aborts: [], batches }, 0)]).toMatchObject([
+  expect([...entriesIn({ partition: 0, abortedTransactions: [], batches }, 0)]).toMatchObject([
     { offset: 3, fields: expect.any(Buffer) },
     { offset: 7, fields: undefined },
     { offset: 24, fields: undefined },
@@ -211,28 +220,28 @@ describe('a batch that is refused', () => {
   const identity = { producerId: 1n, producerEpoch: 0 };
   const TOO_LARGE = 10;
 
-  function laneWith(...texts) {
-    const lane = new Lane({ kind: 'queue', name: 'q' }, 0, { discard: () => true });
-    const sends = texts.map((each) => new Send(encodeRecord(undefined, Buffer.from(each), [], 0), undefined));
-    for (const send of sends) lane.add(send);
-    lane.depart(identity);
-    return [lane, ...sends];
+  function queueWith(...texts) {
+    const queue = new PartitionQueue({ kind: 'queue', name: 'q' }, 0, { discard: () => true });
+    const sends = texts.map((each) => new PendingRecord(encodeRecord(undefined, Buffer.from(each), [], 0), undefined));
+    for (const send of sends) queue.add(send);
+    queue.drain(identity);
+    return [queue, ...sends];
   }
 
   test('for an unknown topic is repeated without a send that has failed since', async () => {
-    const [lane, first] = laneWith('first', 'second');
-    lane.noteUnwritten();
-    first.fail(new Refusal(3));
+    const [queue, first] = queueWith('first', 'second');
+    queue.requeueUnwritten();
+    first.fail(new KafkaProtocolError(3));
     expect(await failureOf(first.result)).toMatchObject({ outcome: 'failed' });
-    const { bytes: again } = lane.depart(identity);
+    const { bytes: again } = queue.drain(identity);
     expect([again.includes('first'), again.includes('second')]).toEqual([false, true]);
   });
 
   test('after a try without an answer leaves its sends unknown, also when they are then refused alone', async () => {
-    const [lane, first] = laneWith('first', 'second');
-    for (let tries = 0; tries < 2; tries++) {
-      lane.depart(identity);
-      lane.refuse(new Refusal(TOO_LARGE));
+    const [queue, first] = queueWith('first', 'second');
+    for (let attempts = 0; attempts < 2; attempts++) {
+      queue.drain(identity);
+      queue.reject(new KafkaProtocolError(TOO_LARGE));
     }
     expect(await failureOf(first.result)).toMatchObject({ outcome: 'unknown' });
   });

@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import {
-  ignore,
+  ignoreError,
   nativeExcept,
   type ConnectOptions,
   type Deadline,
@@ -12,11 +12,11 @@ import {
 } from '../../src/transport/toolkit.js';
 import { Cluster } from './cluster/cluster.js';
 import { TEMPORARY_PREFIX } from './codec/message.js';
-import { subscriptionGroup } from './consuming/source.js';
-import { tolerating } from './errors.js';
+import { ConnectionContext, type CleanupTask } from './connection-context.js';
+import { subscriptionGroup } from './consuming/subscription-source.js';
+import { ignoring } from './errors.js';
 import { managementOf } from './management.js';
-import { Peer, type Chore } from './peer.js';
-import { Producers } from './producing/producers.js';
+import { ProducerPool } from './producing/producer-pool.js';
 import { KafkaSession } from './session.js';
 import type { Settings } from './settings.js';
 
@@ -39,74 +39,77 @@ export class KafkaConnection implements TransportConnection {
   readonly protocol = 'Kafka';
   readonly capabilities = CAPABILITIES;
   readonly extensions: TransportExtensions;
-  readonly #peer: Peer;
-  readonly #producers: Producers;
+  readonly #context: ConnectionContext;
+  readonly #producers: ProducerPool;
 
-  /** `leftovers` holds the chores of the connections that have been lost. */
+  /** `pendingCleanup` holds the cleanup tasks that earlier, lost connections could not run. */
   static async open(
     settings: Settings,
     login: ConnectOptions,
-    leftovers: Set<Chore>,
+    pendingCleanup: Set<CleanupTask>,
     deadline: Deadline,
   ): Promise<KafkaConnection> {
-    const peer = new Peer(await Cluster.open(settings, login, deadline), login.clientId);
-    peer.cluster.onLost = (error) => {
-      for (const chore of peer.chores) leftovers.add(chore);
+    const context = new ConnectionContext(await Cluster.open(settings, login, deadline), login.clientId);
+    context.cluster.onLost = (error) => {
+      for (const task of context.cleanupTasks) pendingCleanup.add(task);
       login.onLost(error);
     };
-    // A member that is left in its group would still count as a reader of a reply queue, and hold up its successor.
-    await deadline.race(runAll(leftovers, peer)).catch(ignore);
-    return new KafkaConnection(peer);
+    // A member of a lost connection stays in its group until it is removed. It would count as a consumer of a reply
+    // queue, and delay the rebalance that the new member waits for.
+    await deadline
+      .race(runCleanupTasks(pendingCleanup, context))
+      .catch(ignoreError('cleaning up after a lost connection'));
+    return new KafkaConnection(context);
   }
 
-  private constructor(peer: Peer) {
-    this.#peer = peer;
-    this.#producers = new Producers(peer);
-    this.extensions = { traits: { assignsPartitions: true }, management: () => managementOf(peer) };
+  private constructor(context: ConnectionContext) {
+    this.#context = context;
+    this.#producers = new ProducerPool(context);
+    this.extensions = { traits: { assignsPartitions: true }, management: () => managementOf(context) };
   }
 
   async openSession({ transacted }: { transacted: boolean }): Promise<TransportSession> {
-    return new KafkaSession(this.#peer, this.#producers, transacted);
+    return new KafkaSession(this.#context, this.#producers, transacted);
   }
 
   async createTemporary(kind: Destination['kind']): Promise<TransportTemporary> {
-    const { chores, temporaries, topics } = this.#peer;
+    const { cleanupTasks, temporaryOffsets, topics } = this.#context;
     const destination = { kind, name: TEMPORARY_PREFIX + randomUUID(), temporary: true };
-    const removal: Chore = (peer) =>
-      peer.topics.delete(destination.name).catch(tolerating('UNKNOWN_TOPIC_OR_PARTITION'));
-    chores.add(removal);
+    const deleteTopic: CleanupTask = (context) =>
+      context.topics.delete(destination.name).catch(ignoring('UNKNOWN_TOPIC_OR_PARTITION'));
+    cleanupTasks.add(deleteTopic);
     await topics.create(destination);
-    temporaries.set(destination.name, new Map());
+    temporaryOffsets.set(destination.name, new Map());
     const remove = async () => {
-      await removal(this.#peer);
-      chores.delete(removal);
-      temporaries.delete(destination.name);
+      await deleteTopic(this.#context);
+      cleanupTasks.delete(deleteTopic);
+      temporaryOffsets.delete(destination.name);
     };
     return { destination, delete: remove };
   }
 
   async deleteSubscription(name: string): Promise<void> {
-    const giveUpName = this.#peer.subscriptions.register({ name, shared: false });
-    await subscriptionGroup(this.#peer, { name, durable: true }).delete().finally(giveUpName);
+    const unregister = this.#context.subscriptions.register({ name, shared: false });
+    await subscriptionGroup(this.#context, { name, durable: true }).delete().finally(unregister);
   }
 
   ping(): Promise<void> {
-    return this.#peer.cluster.check();
+    return this.#context.cluster.check();
   }
 
   async close(deadline: Deadline): Promise<void> {
-    const { cluster, chores } = this.#peer;
+    const { cluster, cleanupTasks } = this.#context;
     cluster.onLost = undefined;
-    await deadline.race(runAll(chores, this.#peer)).catch(ignore);
+    await deadline.race(runCleanupTasks(cleanupTasks, this.#context)).catch(ignoreError('cleaning up before closing'));
     cluster.close();
   }
 }
 
-/** One that fails with its connection stays for the next. */
-function runAll(chores: Set<Chore>, peer: Peer): Promise<unknown> {
-  const run = async (chore: Chore) => {
-    await chore(peer).catch(ignore);
-    if (!peer.cluster.ended.aborted) chores.delete(chore);
+/** A task that fails because the connection has ended stays in `tasks`, for the next connection to run. */
+function runCleanupTasks(tasks: Set<CleanupTask>, context: ConnectionContext): Promise<unknown> {
+  const run = async (task: CleanupTask) => {
+    await task(context).catch(ignoreError('running a cleanup task'));
+    if (!context.cluster.ended.aborted) tasks.delete(task);
   };
-  return Promise.all(Array.from(chores, run));
+  return Promise.all(Array.from(tasks, run));
 }

@@ -1,5 +1,5 @@
-// Only the driver's sockets, logins and request codecs are used. Its consumer cannot hold a partition until its
-// records are settled, and shows aborted records when one producer aborts twice within a fetch.
+// Only the driver's sockets, logins and request codecs are used. The driver's consumer cannot keep a partition until
+// its records are acknowledged, and it delivers aborted records when one producer aborts twice within a fetch.
 import type * as Kafka from '@platformatic/kafka';
 import { requirePeer } from '../../src/transport/toolkit.js';
 
@@ -7,11 +7,14 @@ type Driver = typeof Kafka;
 
 let loaded: Driver | undefined;
 
-export const driver = (): Driver => (loaded ??= requirePeer('@platformatic/kafka', 'Kafka') as Driver);
+export function driver(): Driver {
+  loaded ??= requirePeer('@platformatic/kafka', 'Kafka') as Driver;
+  return loaded;
+}
 
-/** A request of the protocol in one version, such as `fetchV13`. */
+/** The driver's name for one version of a Kafka request, such as `fetchV13`. */
 export type ApiName = { [Name in keyof Driver]: Driver[Name] extends { api: unknown } ? Name : never }[keyof Driver];
 export type Request<Name extends ApiName> = Parameters<Driver[Name]['createRequest']>;
-export type Answer<Name extends ApiName> = ReturnType<Driver[Name]['parseResponse']>;
+export type Response<Name extends ApiName> = ReturnType<Driver[Name]['parseResponse']>;
 
 export const READ_COMMITTED = 1;

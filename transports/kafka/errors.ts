@@ -1,4 +1,4 @@
-import { JmsError, hasCode, printable, truncate, type JmsErrorCode } from '../../src/transport/toolkit.js';
+import { JmsError, hasCode, logIgnored, printable, truncate, type JmsErrorCode } from '../../src/transport/toolkit.js';
 import { driver } from './driver.js';
 
 const CODES: Readonly<Record<string, JmsErrorCode>> = {
@@ -18,12 +18,12 @@ const ADVICE: Readonly<Record<string, string>> = {
   OFFSET_METADATA_TOO_LARGE: 'Leave offset.metadata.max.bytes at 4096 or more.',
 };
 
-/** An error code in a broker's answer. */
-export class Refusal extends JmsError {
-  /** The protocol's name for it. */
+/** An error code in a broker's response. */
+export class KafkaProtocolError extends JmsError {
+  /** The protocol's name for the error code, such as `NOT_COORDINATOR`. */
   readonly id: string;
-  /** Whether it ends by itself, as when a leader is being elected. */
-  readonly isPassing: boolean;
+  /** Whether the error is transient, as it is while a leader is being elected. */
+  readonly isRetriable: boolean;
 
   constructor(errorCode: number, detail?: string | null, subject = 'Kafka refused') {
     const { protocolErrors, protocolErrorsCodesById } = driver();
@@ -33,25 +33,31 @@ export class Refusal extends JmsError {
     const code = id.endsWith('AUTHORIZATION_FAILED') ? 'NOT_AUTHORIZED' : (CODES[id] ?? 'BROKER_REFUSED');
     super(code, `${subject} with ${id}. ${reason} ${ADVICE[id] ?? ''}`.trimEnd());
     this.id = id;
-    this.isPassing = known?.canRetry ?? false;
+    this.isRetriable = known?.canRetry ?? false;
   }
 }
 
-export const isRefusal = (error: unknown, ...ids: readonly string[]): boolean =>
-  error instanceof Refusal && ids.includes(error.id);
+export const isProtocolError = (error: unknown, ...ids: readonly string[]): boolean =>
+  error instanceof KafkaProtocolError && ids.includes(error.id);
 
-/** For a `catch`, where these refusals mean that there is nothing to do. */
-export const tolerating =
+/** Creates a `catch` handler for protocol errors that mean that there is nothing to do. It rethrows all others. */
+export const ignoring =
   (...ids: readonly string[]) =>
   (error: unknown): undefined => {
-    if (!isRefusal(error, ...ids)) throw error;
+    if (!isProtocolError(error, ...ids)) throw error;
+    logIgnored('making a request to Kafka', error);
   };
 
-/** A socket has failed. The cluster may still be there. */
-export const isBreak = (error: unknown): boolean =>
-  !(error instanceof Refusal) && hasCode(error, 'CONNECTION_LOST', 'CONNECTION_FAILED');
+/** Whether a socket has failed. The rest of the cluster may still be reachable. */
+export const isNetworkError = (error: unknown): boolean =>
+  !(error instanceof KafkaProtocolError) && hasCode(error, 'CONNECTION_LOST', 'CONNECTION_FAILED');
 
-export const isPassing = (error: unknown): boolean => (error instanceof Refusal ? error.isPassing : isBreak(error));
+export const isRetriable = (error: unknown): boolean =>
+  error instanceof KafkaProtocolError ? error.isRetriable : isNetworkError(error);
 
-/** Kafka counts a missing topic among the things that pass. */
-export const isPassingIfThere = (error: unknown): boolean => isPassing(error) && !hasCode(error, 'NOT_FOUND');
+/**
+ * Kafka treats a missing topic as retriable. This test does not, for requests that would otherwise wait for a deleted
+ * topic.
+ */
+export const isRetriableUnlessNotFound = (error: unknown): boolean =>
+  isRetriable(error) && !hasCode(error, 'NOT_FOUND');

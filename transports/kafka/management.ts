@@ -1,18 +1,18 @@
 import { notFound, quote, type Destination, type Management, type QueueInfo } from '../../src/transport/toolkit.js';
-import { checkName, type Topic } from './cluster/topics.js';
+import { checkName, type TopicMetadata } from './cluster/topic-metadata-cache.js';
 import { TEMPORARY_PREFIX } from './codec/message.js';
-import { queueGroup } from './consuming/source.js';
-import type { Peer } from './peer.js';
+import type { ConnectionContext } from './connection-context.js';
+import { queueGroup } from './consuming/subscription-source.js';
 
-/** How many topics are asked about at once. */
-const BREADTH = 50;
+/** How many topics are looked up at once. */
+const LOOKUP_CONCURRENCY = 50;
 
-/** Kafka does not tell a queue from a topic, so each list has both. */
-export function managementOf(peer: Peer): Partial<Management> {
-  const { cluster, topics } = peer;
+/** Kafka does not distinguish queues from topics, so both lists contain every Kafka topic. */
+export function managementOf(context: ConnectionContext): Partial<Management> {
+  const { cluster, topics } = context;
 
   async function names(): Promise<string[]> {
-    const all = (await cluster.persist(() => cluster.describe(null))).topics;
+    const all = (await cluster.retry(() => cluster.fetchMetadata(null))).topics;
     return all.flatMap(({ name, isInternal }) =>
       name && !isInternal && !name.startsWith(TEMPORARY_PREFIX) ? [name] : [],
     );
@@ -23,19 +23,19 @@ export function managementOf(peer: Peer): Partial<Management> {
     return (await topics.lookUp(name)) ?? notFound(`${kind} ${quote(name)}`);
   };
 
-  /** By offsets, of which the end of a transaction takes one too. */
-  async function describe(topic: Topic): Promise<QueueInfo> {
-    const group = queueGroup(peer, topic.name);
-    const [starts, ends, stored, consumers] = await Promise.all([
+  /** The counts are differences of offsets, so they include the marker that ends each transaction. */
+  async function describe(topic: TopicMetadata): Promise<QueueInfo> {
+    const group = queueGroup(context, topic.name);
+    const [starts, ends, committed, consumers] = await Promise.all([
       topics.offsets(topic, 'start'),
       topics.offsets(topic, 'end'),
-      group.load(topic.name, [...topic.leaders.keys()], false),
-      group.countReaders(topic.name),
+      group.fetchOffsets(topic.name, [...topic.leaders.keys()], false),
+      group.countSubscribers(topic.name),
     ]);
     let messages = 0;
     let enqueued = 0;
     for (const [partition, end] of ends) {
-      messages += Math.max(0, end - Math.max(starts.get(partition) ?? 0, stored.get(partition)?.offset ?? 0));
+      messages += Math.max(0, end - Math.max(starts.get(partition) ?? 0, committed.get(partition)?.offset ?? 0));
       enqueued += end;
     }
     return { name: topic.name, messages, consumers, enqueued };
@@ -44,7 +44,7 @@ export function managementOf(peer: Peer): Partial<Management> {
   async function listQueues(): Promise<QueueInfo[]> {
     const infos: QueueInfo[] = [];
     for (const pending = await names(); pending.length > 0;) {
-      const found = await Promise.all(pending.splice(0, BREADTH).map((name) => topics.lookUp(name)));
+      const found = await Promise.all(pending.splice(0, LOOKUP_CONCURRENCY).map((name) => topics.lookUp(name)));
       infos.push(...(await Promise.all(found.filter((topic) => topic !== undefined).map(describe))));
     }
     return infos;

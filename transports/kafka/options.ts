@@ -1,6 +1,6 @@
 /** The options of `kafka()`. The login is an option of the client. */
 export interface KafkaOptions {
-  /** The broker that names the others. Default `localhost`. */
+  /** A bootstrap server; the other brokers are discovered from it. Default `localhost`. */
   readonly host?: string | undefined;
   /** Default 9092. */
   readonly port?: number | undefined;
@@ -8,13 +8,22 @@ export interface KafkaOptions {
   readonly secure?: boolean;
   /** The SASL mechanism for a user name and password. Default `plain`. */
   readonly sasl?: 'plain' | 'scram-sha-256' | 'scram-sha-512';
-  /** Logs in with SASL OAUTHBEARER instead. It is called for each socket, and before a login expires. */
+  /**
+   * Supplies a token, to log in with SASL OAUTHBEARER instead. The function is called for each socket, and before a
+   * login expires.
+   */
   readonly token?: () => string | Promise<string>;
-  /** Milliseconds between signs of life. A broker or a consumer that is silent twice as long is given up. Default 15,000. */
+  /**
+   * Milliseconds between heartbeats. A broker or a consumer that is silent twice as long counts as failed. Default
+   * 15,000.
+   */
   readonly heartbeat?: number;
   /** The consumer group that reads queues. Default: one for each queue, `jmskit.<queue>`. */
   readonly consumerGroup?: string;
-  /** Milliseconds that a consumer has to settle its messages when their partition moves to another. Default 30,000. */
+  /**
+   * Milliseconds that a consumer has to acknowledge its messages when their partition moves to another consumer.
+   * Default 30,000.
+   */
   readonly handoverTimeout?: number;
   /** Whether a topic that does not exist is created on first use. Default true. */
   readonly autoCreate?: boolean;

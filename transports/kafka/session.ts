@@ -13,44 +13,44 @@ import {
   type TransportSession,
   type TransportSubscription,
 } from '../../src/transport/toolkit.js';
-import { checkName } from './cluster/topics.js';
+import { checkName } from './cluster/topic-metadata-cache.js';
 import { encodeMessage } from './codec/message.js';
+import type { ConnectionContext } from './connection-context.js';
 import { browse } from './consuming/browse.js';
 import { KafkaSubscription } from './consuming/subscription.js';
-import type { Peer } from './peer.js';
-import type { Producers } from './producing/producers.js';
-import type { Publication } from './producing/transactor.js';
-import { Transactions } from './transaction.js';
+import type { ProducerPool } from './producing/producer-pool.js';
+import type { ProducerRecord } from './producing/transaction-manager.js';
+import { SessionTransaction } from './session-transaction.js';
 
-/** A broker ends the socket at a request of 100 MiB, and says nothing. */
+/** A broker closes the socket without an error response when a request reaches 100 MiB. */
 const MAX_RECORD_BYTES = 90 * 1024 * 1024;
 
 export class KafkaSession implements TransportSession {
-  readonly #peer: Peer;
-  readonly #producers: Producers;
-  readonly #transactions: Transactions | undefined;
+  readonly #context: ConnectionContext;
+  readonly #producers: ProducerPool;
+  readonly #transaction: SessionTransaction | undefined;
   readonly #subscriptions = new Set<KafkaSubscription>();
 
-  constructor(peer: Peer, producers: Producers, transacted: boolean) {
-    this.#peer = peer;
+  constructor(context: ConnectionContext, producers: ProducerPool, transacted: boolean) {
+    this.#context = context;
     this.#producers = producers;
-    this.#transactions = transacted ? new Transactions(producers) : undefined;
+    this.#transaction = transacted ? new SessionTransaction(producers) : undefined;
   }
 
   send(destination: Destination, message: OutgoingMessage, deadline: Deadline): Promise<LogPosition> | Promise<void> {
     checkName(destination);
-    const record = encodeMessage(message, destination.kind === 'topic' ? this.#peer.origin : undefined);
+    const record = encodeMessage(message, destination.kind === 'topic' ? this.#context.origin : undefined);
     if (record.fields.length > MAX_RECORD_BYTES) {
       throw new SendError('failed', new JmsError('BROKER_REFUSED', 'A message for Kafka has up to 90 MiB.'));
     }
-    const publication = { destination, record };
-    return this.#transactions
-      ? this.#hold(this.#transactions, publication, deadline)
-      : this.#producers.send(publication, deadline);
+    const producerRecord = { destination, record };
+    return this.#transaction
+      ? this.#addToTransaction(this.#transaction, producerRecord, deadline)
+      : this.#producers.send(producerRecord, deadline);
   }
 
   async subscribe(options: SubscribeOptions): Promise<TransportSubscription> {
-    const subscription = await KafkaSubscription.open(this.#peer, options, (ended) =>
+    const subscription = await KafkaSubscription.open(this.#context, options, (ended) =>
       this.#subscriptions.delete(ended),
     );
     this.#subscriptions.add(subscription);
@@ -58,31 +58,35 @@ export class KafkaSession implements TransportSession {
   }
 
   browse(queue: Destination): AsyncIterable<ReceivedMessage> {
-    return browse(this.#peer, queue);
+    return browse(this.#context, queue);
   }
 
   async commit(received: readonly Delivery[]): Promise<void> {
-    await this.#transactions?.commit(received);
+    await this.#transaction?.commit(received);
   }
 
   async rollback(): Promise<void> {
-    this.#transactions?.rollback();
+    this.#transaction?.rollback();
   }
 
-  /** Subscriptions are left only where a commit is in doubt. */
+  /** A subscription is still open at this point only if the outcome of a commit is in doubt. */
   async close(): Promise<void> {
-    this.#transactions?.close();
+    this.#transaction?.close();
     for (const subscription of this.#subscriptions) subscription.abandon(closedError('session'));
   }
 
-  /** A destination that is missing fails the send, and not the whole commit. */
-  async #hold(transactions: Transactions, publication: Publication, deadline: Deadline): Promise<void> {
-    const { destination } = publication;
-    const { topics } = this.#peer;
-    const withdraw = transactions.add(publication);
-    if (!destination.temporary && topics.known(destination.name)) return;
+  /** Looks the topic up now, so that a missing destination fails this send instead of the whole commit. */
+  async #addToTransaction(
+    transaction: SessionTransaction,
+    producerRecord: ProducerRecord,
+    deadline: Deadline,
+  ): Promise<void> {
+    const { destination } = producerRecord;
+    const { topics } = this.#context;
+    const remove = transaction.add(producerRecord);
+    if (!destination.temporary && topics.cached(destination.name)) return;
     await beforeSending(deadline, topics.find(destination)).catch((error: unknown) => {
-      withdraw();
+      remove();
       throw error;
     });
   }

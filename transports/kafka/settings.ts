@@ -4,13 +4,13 @@ import type { KafkaOptions } from './options.js';
 type WithoutDefault = 'sasl' | 'token' | 'consumerGroup' | 'partitions';
 
 export interface Settings extends Required<Omit<KafkaOptions, WithoutDefault>>, Pick<KafkaOptions, WithoutDefault> {
-  /** How long an answer may take. */
-  readonly patience: number;
+  /** How long a broker may take to respond to a request. */
+  readonly requestTimeout: number;
   /** How long the broker waits for a silent member of a group, and for an unfinished transaction. */
   readonly sessionTimeout: number;
 }
 
-/** Brokers refuse a shorter one, unless `group.min.session.timeout.ms` is changed. */
+/** Brokers refuse a shorter session timeout, unless `group.min.session.timeout.ms` is changed. */
 const MIN_SESSION_TIMEOUT = 6_000;
 
 const RULES = {
@@ -39,7 +39,7 @@ export function settingsOf(options: KafkaOptions): Settings {
     unmarkedBodies: 'bytes',
     ...defined(options),
     heartbeat,
-    patience: 2 * heartbeat,
+    requestTimeout: 2 * heartbeat,
     sessionTimeout: Math.max(2 * heartbeat, MIN_SESSION_TIMEOUT),
   };
 }

@@ -2,44 +2,57 @@ import {
   JmsError,
   backoffDelay,
   closedError,
+  debug,
   describeEndpoint,
+  describeForDebug,
   hasCode,
-  ignore,
+  ignoreError,
+  logIgnored,
   sleep,
   type Deadline,
   type Endpoint,
   type LoginOptions,
   type LossHandler,
 } from '../../../src/transport/toolkit.js';
-import type { Answer, ApiName, Request } from '../driver.js';
-import { isBreak, isPassing } from '../errors.js';
+import type { ApiName, Request, Response } from '../driver.js';
+import { isNetworkError, isRetriable } from '../errors.js';
 import type { Settings } from '../settings.js';
-import { LinkPool } from './link-pool.js';
-import type { AskOptions, Link } from './link.js';
+import { ConnectionPool } from './connection-pool.js';
+import type { NodeConnection, RequestOptions } from './node-connection.js';
 
 const BACKOFF = { initialDelay: 4, multiplier: 2, maxDelay: 500 };
-/** How long a request is repeated, which has to cover an election and a dead producer's transaction. */
-const PERSISTENCE = 60_000;
-/** After so many failures another broker is asked, as one that has lost its controller names old leaders. */
-const DOUBT = 8;
-/** The request and version that came last of those in use, with Kafka 3.1. */
-const NEWEST = { apiKey: 3, version: 12 };
+/**
+ * How long a request is retried. This has to cover a leader election, and the timeout of a dead producer's transaction.
+ */
+const RETRY_TIMEOUT = 60_000;
+/**
+ * After this many failures metadata is fetched from another broker, because a broker that has lost its controller
+ * reports former leaders.
+ */
+const FAILURES_BEFORE_SWITCH = 8;
+/** Metadata version 12, from Kafka 3.1, is the newest of the requests that this transport uses. */
+const NEWEST_REQUIRED_API = { apiKey: 3, version: 12 };
 
-export interface PersistOptions {
+export interface RetryOptions {
   readonly signal?: AbortSignal;
-  /** Which failures are worth another try. Default: those that pass by themselves. */
-  readonly goesOn?: (error: unknown) => boolean;
+  /** Decides which failures are retried. Default: the transient ones. */
+  readonly shouldRetry?: (error: unknown) => boolean;
 }
 
-/** The brokers behind one connection. It outlasts any socket and any broker, and is lost when none answers. */
+/**
+ * The brokers behind one connection. The connection survives the loss of any socket or broker, and is lost only when no
+ * broker responds.
+ */
 export class Cluster {
   onLost: LossHandler | undefined;
   readonly settings: Settings;
-  readonly links: LinkPool;
-  readonly #ending = new AbortController();
+  readonly pool: ConnectionPool;
+  readonly #closing = new AbortController();
   #brokers = new Map<number, Endpoint>();
-  /** The broker that answered last. */
-  #anchor: Endpoint;
+  /**
+   * The broker that gets metadata requests, and others that any broker can serve. It is the one that responded last.
+   */
+  #metadataNode: Endpoint;
   #checking: Promise<void> | undefined;
   #timer: NodeJS.Timeout | undefined;
 
@@ -51,21 +64,21 @@ export class Cluster {
       cluster.close();
       throw error;
     }
-    const check = () => void cluster.check().catch(ignore);
-    cluster.links.onBreak = check;
+    const check = () => void cluster.check().catch(ignoreError('checking the cluster'));
+    cluster.pool.onSharedConnectionEnded = check;
     cluster.#timer = setInterval(check, settings.heartbeat);
     return cluster;
   }
 
   private constructor(settings: Settings, login: LoginOptions) {
     this.settings = settings;
-    this.links = new LinkPool(settings, login);
-    this.#anchor = settings;
+    this.pool = new ConnectionPool(settings, login);
+    this.#metadataNode = settings;
   }
 
-  /** Aborts with the reason when it is lost or closed. */
+  /** Aborts when the connection is lost or closed, with that error as its reason. */
   get ended(): AbortSignal {
-    return this.#ending.signal;
+    return this.#closing.signal;
   }
 
   get brokers(): Endpoint[] {
@@ -78,35 +91,35 @@ export class Cluster {
     return endpoint;
   }
 
-  /** A quick request, by default to any broker. */
-  async ask<Name extends ApiName>(
+  /** Sends a request that the broker answers at once, on a shared socket. By default it goes to the metadata node. */
+  async request<Name extends ApiName>(
     name: Name,
-    request: Request<Name>,
-    { to = this.#anchor, ...options }: AskOptions & { readonly to?: Endpoint } = {},
-  ): Promise<Answer<Name>> {
-    return (await this.links.shared(to)).ask(name, request, options);
+    args: Request<Name>,
+    { to = this.#metadataNode, ...options }: RequestOptions & { readonly to?: Endpoint } = {},
+  ): Promise<Response<Name>> {
+    return (await this.pool.shared(to)).request(name, args, options);
   }
 
-  /** `null` asks for every topic. */
-  async describe(topics: string[] | null, to?: Endpoint): Promise<Answer<'metadataV12'>> {
-    const answer = await this.ask('metadataV12', [topics, false, false], { to, isLenient: true });
+  /** Also updates the list of brokers. With `null`, the response describes every topic. */
+  async fetchMetadata(topics: string[] | null, to?: Endpoint): Promise<Response<'metadataV12'>> {
+    const response = await this.request('metadataV12', [topics, false, false], { to, returnsErrorCodes: true });
     const { secure } = this.settings;
-    // A broker that is starting knows none yet.
-    if (answer.brokers.length > 0)
-      this.#brokers = new Map(answer.brokers.map(({ nodeId, host, port }) => [nodeId, { host, port, secure }]));
-    return answer;
+    // A broker that is still starting reports no brokers.
+    if (response.brokers.length > 0)
+      this.#brokers = new Map(response.brokers.map(({ nodeId, host, port }) => [nodeId, { host, port, secure }]));
+    return response;
   }
 
-  /** Repeats `work` while it fails for a passing reason. */
-  async persist<T>(work: () => Promise<T>, { signal, goesOn = isPassing }: PersistOptions = {}): Promise<T> {
+  /** Retries `work` while it fails with a transient error, for up to `RETRY_TIMEOUT`. */
+  async retry<T>(work: () => Promise<T>, { signal, shouldRetry = isRetriable }: RetryOptions = {}): Promise<T> {
     let giveUpAt: number | undefined;
     for (let failures = 1; ; failures++) {
       try {
         return await work();
       } catch (error) {
         this.ended.throwIfAborted();
-        giveUpAt ??= performance.now() + PERSISTENCE;
-        if (!goesOn(error) || performance.now() > giveUpAt || !(await this.recover(error, failures, signal))) {
+        giveUpAt ??= performance.now() + RETRY_TIMEOUT;
+        if (!shouldRetry(error) || performance.now() > giveUpAt || !(await this.backOff(error, failures, signal))) {
           this.ended.throwIfAborted();
           throw error;
         }
@@ -114,30 +127,37 @@ export class Cluster {
     }
   }
 
-  /** Waits after the given failure, counted from 1. Resolves to whether to go on. */
-  async recover(error: unknown, failures: number, signal?: AbortSignal): Promise<boolean> {
-    if (isBreak(error)) await this.check().catch(ignore);
-    if (failures % DOUBT === 0) {
-      const others = this.brokers.filter((broker) => describeEndpoint(broker) !== describeEndpoint(this.#anchor));
-      this.#tryEach(others).catch(ignore);
+  /** Waits before a retry. `failures` counts from 1. Resolves to false if the wait was aborted. */
+  async backOff(error: unknown, failures: number, signal?: AbortSignal): Promise<boolean> {
+    debug?.(`Kafka: retrying after failure ${failures}: ${describeForDebug(error)}`);
+    if (isNetworkError(error)) await this.check().catch(ignoreError('checking the cluster'));
+    if (failures % FAILURES_BEFORE_SWITCH === 0) {
+      const others = this.brokers.filter((broker) => describeEndpoint(broker) !== describeEndpoint(this.#metadataNode));
+      this.#switchToFirstResponder(others).catch(ignoreError('switching to another broker for metadata'));
     }
     return sleep(backoffDelay(BACKOFF, failures), this.ended, signal);
   }
 
-  /** Resolves when some broker has answered. If none does, the cluster is lost. */
+  /** Resolves when some broker has responded. If none does, the connection is lost. */
   check(): Promise<void> {
-    return (this.#checking ??= this.#findAnchor().finally(() => (this.#checking = undefined)));
+    this.#checking ??= this.#findMetadataNode().finally(() => {
+      this.#checking = undefined;
+    });
+    return this.#checking;
   }
 
   close(reason = closedError('connection')): void {
     clearInterval(this.#timer);
-    this.#ending.abort(reason);
-    this.links.close(reason);
+    this.#closing.abort(reason);
+    this.pool.close(reason);
   }
 
-  async #findAnchor(): Promise<void> {
+  async #findMetadataNode(): Promise<void> {
     try {
-      await this.describe([]).catch(() => this.#tryEach([...this.brokers, this.settings]));
+      await this.fetchMetadata([]).catch((error: unknown) => {
+        logIgnored('fetching metadata, which the other brokers are now asked for', error);
+        return this.#switchToFirstResponder([...this.brokers, this.settings]);
+      });
     } catch (error) {
       this.ended.throwIfAborted();
       const problem = `No broker of the cluster answers. ${(error as Error).message}`;
@@ -148,31 +168,36 @@ export class Cluster {
     }
   }
 
-  async #tryEach(endpoints: readonly Endpoint[]): Promise<void> {
-    const answers = endpoints.map((endpoint) => this.describe([], endpoint).then(() => endpoint));
-    this.#anchor = await Promise.any(answers).catch((all: unknown) => {
+  async #switchToFirstResponder(endpoints: readonly Endpoint[]): Promise<void> {
+    const responses = endpoints.map((endpoint) => this.fetchMetadata([], endpoint).then(() => endpoint));
+    this.#metadataNode = await Promise.any(responses).catch((all: unknown) => {
       throw (all as AggregateError).errors[0];
     });
   }
 
   async #discover(): Promise<void> {
     const where = describeEndpoint(this.settings);
-    requireVersion(await this.links.shared(this.settings), where);
-    await this.describe([]).catch((error: unknown) => {
+    requireVersion(await this.pool.shared(this.settings), where);
+    await this.fetchMetadata([]).catch((error: unknown) => {
       if (!hasCode(error, 'CONNECTION_LOST')) throw error;
-      // It answers the question about versions before the login, and ends the socket at any other.
+      // A SASL port answers ApiVersions before the login, and closes the socket at any other request.
       const advice = "If it is a SASL port, pass a 'username' and a 'password'.";
       throw new JmsError('CONNECTION_FAILED', `${where} ended the connection at the first request. ${advice}`);
     });
     if (this.#brokers.size === 0) throw new JmsError('CONNECTION_FAILED', `${where} is still starting.`);
-    await this.#tryEach(this.brokers).catch((cause: unknown) => {
+    await this.#switchToFirstResponder(this.brokers).catch((cause: unknown) => {
       const problem = `${where} answers, but not the brokers that it names. Check its advertised.listeners.`;
       throw new JmsError('CONNECTION_FAILED', `${problem} ${(cause as Error).message}`, { cause });
     });
   }
 }
 
-function requireVersion({ versions }: Link, where: string): void {
-  if (versions.some(({ apiKey, maxVersion }) => apiKey === NEWEST.apiKey && maxVersion >= NEWEST.version)) return;
+function requireVersion({ versions }: NodeConnection, where: string): void {
+  if (
+    versions.some(
+      ({ apiKey, maxVersion }) => apiKey === NEWEST_REQUIRED_API.apiKey && maxVersion >= NEWEST_REQUIRED_API.version,
+    )
+  )
+    return;
   throw new JmsError('UNSUPPORTED_FEATURE', `${where} is no broker of Kafka 3.1 or later.`);
 }

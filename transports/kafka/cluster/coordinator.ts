@@ -1,36 +1,37 @@
 import type { Endpoint } from '../../../src/transport/toolkit.js';
-import type { Answer, ApiName, Request } from '../driver.js';
-import { isBreak, isRefusal } from '../errors.js';
-import type { Cluster, PersistOptions } from './cluster.js';
+import type { ApiName, Request, Response } from '../driver.js';
+import { isNetworkError, isProtocolError } from '../errors.js';
+import type { Cluster, RetryOptions } from './cluster.js';
 
 const KEY_TYPES = { group: 0, transaction: 1 };
 
-/** The broker that is in charge of one consumer group or one transactional id, wherever that moves. */
+/** The broker that coordinates one consumer group or one transactional id. It is looked up again when it moves. */
 export class Coordinator {
   readonly #cluster: Cluster;
-  readonly #request: Request<'findCoordinatorV4'>;
+  readonly #findRequest: Request<'findCoordinatorV4'>;
   #endpoint: Endpoint | undefined;
 
   constructor(cluster: Cluster, kind: keyof typeof KEY_TYPES, id: string) {
     this.#cluster = cluster;
-    this.#request = [KEY_TYPES[kind], [id]];
+    this.#findRequest = [KEY_TYPES[kind], [id]];
   }
 
-  /** A quick request, which is put together afresh for each try. */
-  ask<Name extends ApiName>(
+  /** Sends a request that the coordinator answers at once. `createArgs` is called again for each retry. */
+  request<Name extends ApiName>(
     name: Name,
-    request: () => [...Request<Name>],
-    options?: PersistOptions,
-  ): Promise<Answer<Name>> {
-    return this.persist((to) => this.#cluster.ask(name, request(), { to }), options);
+    createArgs: () => [...Request<Name>],
+    options?: RetryOptions,
+  ): Promise<Response<Name>> {
+    return this.retry((to) => this.#cluster.request(name, createArgs(), { to }), options);
   }
 
-  persist<T>(work: (endpoint: Endpoint) => Promise<T>, options?: PersistOptions): Promise<T> {
-    return this.#cluster.persist(async () => {
+  retry<T>(work: (endpoint: Endpoint) => Promise<T>, options?: RetryOptions): Promise<T> {
+    return this.#cluster.retry(async () => {
       try {
-        return await work((this.#endpoint ??= await this.#find()));
+        this.#endpoint ??= await this.#find();
+        return await work(this.#endpoint);
       } catch (error) {
-        if (isBreak(error) || isRefusal(error, 'NOT_COORDINATOR', 'COORDINATOR_NOT_AVAILABLE'))
+        if (isNetworkError(error) || isProtocolError(error, 'NOT_COORDINATOR', 'COORDINATOR_NOT_AVAILABLE'))
           this.#endpoint = undefined;
         throw error;
       }
@@ -38,7 +39,7 @@ export class Coordinator {
   }
 
   async #find(): Promise<Endpoint> {
-    const [found] = (await this.#cluster.ask('findCoordinatorV4', this.#request)).coordinators;
+    const [found] = (await this.#cluster.request('findCoordinatorV4', this.#findRequest)).coordinators;
     return { host: found?.host ?? '', port: found?.port ?? 0, secure: this.#cluster.settings.secure };
   }
 }

@@ -3,13 +3,13 @@ import {
   ENVELOPE_PROPERTY,
   JSON_TYPE,
   MESSAGE_ID_PROPERTY,
+  decodeEnvelope,
   defined,
+  encodeEnvelope,
   flattenProperties,
   fromByteBody,
   kindImpliedBy,
-  decodeEnvelope,
   restoreProperties,
-  encodeEnvelope,
   toByteBody,
   wireTypesOf,
   type Destination,
@@ -18,13 +18,13 @@ import {
   type ReceivedMessage,
 } from '../../../src/transport/toolkit.js';
 import type { Settings } from '../settings.js';
-import { FieldReader, type Located } from './fetched.js';
-import { fieldOf, textOf } from './opaque.js';
+import { fieldOf, textOf } from './binary-text.js';
+import { FieldReader, type RawRecord } from './fetch-response.js';
 import { encodeRecord, type EncodedRecord, type Header } from './records.js';
 
 export const TEMPORARY_PREFIX = 'jmskit.temporary.';
 
-// As Spring Kafka names them.
+// These headers have the names that Spring Kafka gives them.
 const CONTENT_TYPE = 'contentType';
 const CORRELATION_ID = 'kafka_correlationId';
 const REPLY_TOPIC = 'kafka_replyTopic';
@@ -32,20 +32,23 @@ const JSON_TYPE_ID = '__TypeId__';
 
 const OWN_HEADERS = [MESSAGE_ID_PROPERTY, CONTENT_TYPE, CORRELATION_ID, REPLY_TOPIC, ENVELOPE_PROPERTY];
 
-/** Retention goes by the record's timestamp, so a forwarded message must not bring an old one. */
+/**
+ * Retention is based on the record's timestamp, so the timestamp of a message that is older than this travels in the
+ * envelope instead.
+ */
 const MAX_CLOCK_GAP = 1_000;
 
 const NO_BYTES = Buffer.alloc(0);
 const NO_PROPERTIES = { properties: Object.freeze({}), types: undefined };
 
-/** `origin` is set for a topic. */
+/** `origin` identifies the sending connection, for `noLocal`. It is set only for a message to a topic. */
 export function encodeMessage(message: OutgoingMessage, origin: string | undefined): EncodedRecord {
   const { messageId, correlationId, replyTo, groupId, timestamp, priority, persistent } = message;
   const { bytes, contentType, kind, unlabelled, entryTypes } = toByteBody(message);
   const { plain, types, properties } = flattenProperties(message, (name) => !OWN_HEADERS.includes(name));
   const now = Date.now();
   const isFresh = Math.abs(now - timestamp) <= MAX_CLOCK_GAP;
-  const sealed = defined({
+  const envelopeHeaders = defined({
     type: message.type,
     replyTo: replyTo?.kind === 'topic' ? replyTo : undefined,
     priority: priority === DEFAULT_PRIORITY ? undefined : priority,
@@ -55,9 +58,9 @@ export function encodeMessage(message: OutgoingMessage, origin: string | undefin
     expiration: message.expiration,
     deliveryTime: message.deliveryTime,
   });
-  const hasSealed = Object.keys(sealed).length > 0;
+  const hasEnvelopeHeaders = Object.keys(envelopeHeaders).length > 0;
   const envelope: Envelope = {
-    headers: hasSealed ? sealed : undefined,
+    headers: hasEnvelopeHeaders ? envelopeHeaders : undefined,
     kind,
     unlabelled,
     entryTypes,
@@ -80,13 +83,13 @@ export function encodeMessage(message: OutgoingMessage, origin: string | undefin
 }
 
 export function decodeMessage(
-  { fields, partition, offset, timestamp }: Located,
+  { fields, partition, offset, timestamp }: RawRecord,
   destination: Destination,
   deliveryCount: number,
   { unmarkedBodies }: Settings,
 ): { message: ReceivedMessage; origin: string | undefined } {
   const headers = new Map<string, string>();
-  const absent: string[] = [];
+  const nullHeaders: string[] = [];
   const reader = new FieldReader(fields);
   const key = reader.bytes();
   const value = reader.bytes();
@@ -94,7 +97,7 @@ export function decodeMessage(
     const name = reader.text();
     const bytes = reader.bytes();
     if (bytes === undefined) {
-      absent.push(name);
+      nullHeaders.push(name);
       headers.delete(name);
     } else headers.set(name, textOf(bytes));
   }
@@ -112,23 +115,23 @@ export function decodeMessage(
 
   const kind = envelope?.kind ?? (contentType === undefined ? unmarkedBodies : kindImpliedBy(contentType));
   const { body, types: entries } = fromByteBody(value ?? NO_BYTES, value ? kind : 'empty', envelope?.entryTypes);
-  const { properties, types } = propertiesOf(headers, absent, envelope);
-  const sealed = envelope?.headers;
+  const { properties, types } = propertiesOf(headers, nullHeaders, envelope);
+  const envelopeHeaders = envelope?.headers;
   const message: ReceivedMessage = defined({
     body,
     properties,
     messageId,
     correlationId,
-    replyTo: sealed?.replyTo ?? (replyName ? replyQueue(replyName) : undefined),
-    type: sealed?.type,
+    replyTo: envelopeHeaders?.replyTo ?? (replyName ? replyQueue(replyName) : undefined),
+    type: envelopeHeaders?.type,
     contentType: envelope?.unlabelled ? undefined : contentType,
     groupId: key && textOf(key),
-    groupSequence: sealed?.groupSequence,
-    timestamp: sealed?.timestamp ?? (timestamp < 0 ? undefined : timestamp),
-    expiration: sealed?.expiration,
-    deliveryTime: sealed?.deliveryTime,
-    priority: sealed?.priority ?? DEFAULT_PRIORITY,
-    persistent: sealed?.persistent ?? true,
+    groupSequence: envelopeHeaders?.groupSequence,
+    timestamp: envelopeHeaders?.timestamp ?? (timestamp < 0 ? undefined : timestamp),
+    expiration: envelopeHeaders?.expiration,
+    deliveryTime: envelopeHeaders?.deliveryTime,
+    priority: envelopeHeaders?.priority ?? DEFAULT_PRIORITY,
+    persistent: envelopeHeaders?.persistent ?? true,
     destination,
     partition,
     offset,
@@ -139,17 +142,21 @@ export function decodeMessage(
   return { message: Object.freeze(message), origin: envelope?.origin };
 }
 
-function propertiesOf(headers: ReadonlyMap<string, string>, absent: readonly string[], envelope: Envelope | undefined) {
-  if (headers.size + absent.length === 0 && envelope?.properties === undefined) return NO_PROPERTIES;
+function propertiesOf(
+  headers: ReadonlyMap<string, string>,
+  nullHeaders: readonly string[],
+  envelope: Envelope | undefined,
+) {
+  if (headers.size + nullHeaders.length === 0 && envelope?.properties === undefined) return NO_PROPERTIES;
   const { properties, types } = restoreProperties(headers, envelope);
-  if (absent.length === 0) return { properties, types };
+  if (nullHeaders.length === 0) return { properties, types };
   return {
-    properties: Object.freeze({ ...Object.fromEntries(absent.map((name) => [name, null])), ...properties }),
+    properties: Object.freeze({ ...Object.fromEntries(nullHeaders.map((name) => [name, null])), ...properties }),
     types,
   };
 }
 
-/** Spring's header mapper may write it as a JSON string. */
+/** Spring's header mapper may write the content type as a JSON string, with quotes. */
 const unquoted = (text: string | undefined) => (text?.startsWith('"') ? text.replace(/^"(.*)"$/s, '$1') : text);
 
 const replyQueue = (name: string): Destination =>

@@ -1,4 +1,5 @@
-// Writes record batches and the request that carries them. The driver allocates a buffer for every field.
+// Writes record batches and the Produce request. The driver's writer is not used, because it allocates a buffer for
+// every field.
 import { driver } from '../driver.js';
 
 export type Header = readonly [name: string, value: Buffer | string];
@@ -7,7 +8,7 @@ type Field = Buffer | string | undefined;
 
 export interface EncodedRecord {
   readonly key: Buffer | undefined;
-  /** Its key, value and headers, which are the same wherever it is in a batch. */
+  /** The encoded key, value and headers, which do not depend on the record's position in a batch. */
   readonly fields: Buffer;
   readonly timestamp: number;
 }
@@ -23,12 +24,12 @@ export interface PartitionBatch {
   readonly bytes: Buffer;
 }
 
-export const BATCH_HEAD = 61;
-const CHECKED_FROM = 21;
+export const BATCH_HEADER_SIZE = 61;
+const CRC_START = 21;
 export const IS_TRANSACTIONAL = 1 << 4;
 const ALL_REPLICAS = -1;
-/** A length, the attributes, and the distances in time and offset from the first record. */
-export const MAX_RECORD_HEAD = 5 + 1 + 8 + 5;
+/** The most bytes that a record's length, attributes, timestamp delta and offset delta can take. */
+export const MAX_RECORD_HEADER_SIZE = 5 + 1 + 8 + 5;
 
 const zigzag = (value: number) => (value < 0 ? -2 * value - 1 : 2 * value);
 
@@ -41,17 +42,20 @@ function varintSize(value: number): number {
 function writeVarint(target: Buffer, from: number, value: number): number {
   let at = from;
   let rest = value;
-  for (; rest >= 128; rest = Math.floor(rest / 128)) target[at++] = (rest % 128) | 128;
+  for (; rest >= 128; rest = Math.floor(rest / 128)) {
+    target[at] = (rest % 128) | 128;
+    at++;
+  }
   target[at] = rest;
   return at + 1;
 }
 
-/** For a short text, a loop is quicker than a call into Node.js. */
-const SHORT = 64;
+/** Up to this length, a loop over a text is faster than a call into Node.js. */
+const MAX_SHORT_TEXT = 64;
 
 function lengthOf(field: Field): number {
   if (typeof field !== 'string') return field?.length ?? -1;
-  let bits = field.length > SHORT ? 128 : 0;
+  let bits = field.length > MAX_SHORT_TEXT ? 128 : 0;
   for (let at = 0; at < field.length && bits < 128; at++) bits |= field.charCodeAt(at);
   return bits < 128 ? field.length : Buffer.byteLength(field);
 }
@@ -66,7 +70,7 @@ function writeField(target: Buffer, from: number, field: Field): number {
   const start = writeVarint(target, from, zigzag(length));
   if (field === undefined) return start;
   if (typeof field !== 'string') target.set(field, start);
-  else if (length > SHORT || length !== field.length) target.write(field, start);
+  else if (length > MAX_SHORT_TEXT || length !== field.length) target.write(field, start);
   else for (let at = 0; at < length; at++) target[start + at] = field.charCodeAt(at);
   return start + length;
 }
@@ -91,26 +95,27 @@ export function encodeBatch(
   sequence: number,
   isTransactional: boolean,
 ): Buffer {
-  const room = Buffer.allocUnsafe(
-    records.reduce((sum, { fields }) => sum + MAX_RECORD_HEAD + fields.length, BATCH_HEAD),
+  const buffer = Buffer.allocUnsafe(
+    records.reduce((sum, { fields }) => sum + MAX_RECORD_HEADER_SIZE + fields.length, BATCH_HEADER_SIZE),
   );
   const first = records[0]?.timestamp ?? 0;
-  let at = BATCH_HEAD;
+  let at = BATCH_HEADER_SIZE;
   let latest = first;
   records.forEach(({ fields, timestamp }, index) => {
-    const later = zigzag(timestamp - first);
-    const further = zigzag(index);
-    at = writeVarint(room, at, zigzag(1 + varintSize(later) + varintSize(further) + fields.length));
-    room[at++] = 0;
-    at = writeVarint(room, writeVarint(room, at, later), further);
-    room.set(fields, at);
+    const timestampDelta = zigzag(timestamp - first);
+    const offsetDelta = zigzag(index);
+    at = writeVarint(buffer, at, zigzag(1 + varintSize(timestampDelta) + varintSize(offsetDelta) + fields.length));
+    buffer[at] = 0;
+    at++;
+    at = writeVarint(buffer, writeVarint(buffer, at, timestampDelta), offsetDelta);
+    buffer.set(fields, at);
     at += fields.length;
     latest = Math.max(latest, timestamp);
   });
-  const batch = room.subarray(0, at);
-  batch.writeBigInt64BE(0n, 0); // The broker sets the offset,
+  const batch = buffer.subarray(0, at);
+  batch.writeBigInt64BE(0n, 0); // The broker sets the base offset.
   batch.writeInt32BE(at - 12, 8);
-  batch.writeInt32BE(-1, 12); // and the leader's epoch.
+  batch.writeInt32BE(-1, 12); // The broker sets the leader epoch.
   batch.writeInt8(driver().CURRENT_RECORD_VERSION, 16);
   batch.writeInt16BE(isTransactional ? IS_TRANSACTIONAL : 0, 21);
   batch.writeInt32BE(records.length - 1, 23);
@@ -120,11 +125,11 @@ export function encodeBatch(
   batch.writeInt16BE(producerEpoch, 51);
   batch.writeInt32BE(sequence, 53);
   batch.writeInt32BE(records.length, 57);
-  batch.writeUInt32BE(driver().crc32c(batch.subarray(CHECKED_FROM)), 17);
+  batch.writeUInt32BE(driver().crc32c(batch.subarray(CRC_START)), 17);
   return batch;
 }
 
-/** Version 9 of Produce. */
+/** Writes a Produce request of version 9. */
 export function produceRequest(
   batches: readonly PartitionBatch[],
   transactionalId: string | undefined,
@@ -137,8 +142,8 @@ export function produceRequest(
     .appendString(transactionalId)
     .appendInt16(ALL_REPLICAS)
     .appendInt32(timeout)
-    .appendArray([...topics], (writer, [topic, own]) => {
-      writer.appendString(topic).appendArray(own, (_, { partition, bytes }) => {
+    .appendArray([...topics], (writer, [topic, partitions]) => {
+      writer.appendString(topic).appendArray(partitions, (_, { partition, bytes }) => {
         writer.appendInt32(partition).appendBytes(bytes);
       });
     })

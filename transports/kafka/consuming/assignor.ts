@@ -1,82 +1,88 @@
-// Kafka's cooperative assignment, in the encoding that Java consumers use, so that both can be in one group.
+// The cooperative sticky assignor, in the encoding that Java consumers use, so that they can share a group with
+// jmskit's.
 import type { Reader, Writer } from '@platformatic/kafka';
 import { driver } from '../driver.js';
 
 export const ASSIGNOR = 'cooperative-sticky';
 
-/** By topic. */
-export type Partitions = ReadonlyMap<string, readonly number[]>;
+/** Partition numbers by topic name. */
+export type PartitionsByTopic = ReadonlyMap<string, readonly number[]>;
 
-export interface Interest {
+export interface MemberSubscription {
   readonly topics: readonly string[];
-  readonly owned: Partitions;
+  readonly owned: PartitionsByTopic;
 }
 
-const PLAIN = [false, false] as const;
+const NON_COMPACT = [false, false] as const;
 
-const writePartitions = (writer: Writer, partitions: Partitions) =>
+const writePartitions = (writer: Writer, partitions: PartitionsByTopic) =>
   writer.appendArray(
     [...partitions],
     (_, [topic, own]) => {
-      writer.appendString(topic, false).appendArray([...own], (_, each) => void writer.appendInt32(each), ...PLAIN);
+      writer
+        .appendString(topic, false)
+        .appendArray([...own], (_, each) => void writer.appendInt32(each), ...NON_COMPACT);
     },
-    ...PLAIN,
+    ...NON_COMPACT,
   );
 
-const readPartitions = (reader: Reader): Partitions =>
+const readPartitions = (reader: Reader): PartitionsByTopic =>
   new Map(
     reader.readArray(
-      () => [reader.readString(false), reader.readArray(() => reader.readInt32(), ...PLAIN)] as const,
-      ...PLAIN,
+      () => [reader.readString(false), reader.readArray(() => reader.readInt32(), ...NON_COMPACT)] as const,
+      ...NON_COMPACT,
     ),
   );
 
-export function encodeInterest({ topics, owned }: Interest, generation: number): Buffer {
+export function encodeSubscription({ topics, owned }: MemberSubscription, generation: number): Buffer {
   const writer = driver().Writer.create().appendInt16(2);
-  writer.appendArray([...topics], (_, topic) => void writer.appendString(topic, false), ...PLAIN);
-  // Java before 3.4 looks for the generation in the user data, and without it skips the handover of what is owned.
+  writer.appendArray([...topics], (_, topic) => void writer.appendString(topic, false), ...NON_COMPACT);
+  // Java clients before 3.4 read the generation from the user data. Without it they ignore the owned partitions, and
+  // reassign them without a revocation.
   writer.appendBytes(driver().Writer.create().appendInt32(generation).buffer, false);
   return writePartitions(writer, owned).appendInt32(generation).buffer;
 }
 
-export function decodeInterest(bytes: Buffer): Interest {
+export function decodeSubscription(bytes: Buffer): MemberSubscription {
   const reader = driver().Reader.from(bytes);
   const version = reader.readInt16();
-  const topics = reader.readArray(() => reader.readString(false), ...PLAIN);
+  const topics = reader.readArray(() => reader.readString(false), ...NON_COMPACT);
   reader.readNullableBytes(false);
   return { topics, owned: version >= 1 ? readPartitions(reader) : new Map() };
 }
 
-export const encodeAssignment = (partitions: Partitions): Buffer =>
+export const encodeAssignment = (partitions: PartitionsByTopic): Buffer =>
   writePartitions(driver().Writer.create().appendInt16(0), partitions).appendInt32(-1).buffer;
 
-export const decodeAssignment = (bytes: Buffer): Partitions =>
+export const decodeAssignment = (bytes: Buffer): PartitionsByTopic =>
   bytes.length === 0 ? new Map() : readPartitions(driver().Reader.from(bytes).skip(2));
 
 /**
- * Spreads each topic evenly and moves as little as it can. A partition that has to move goes to nobody until its
- * owner has let it go, and has joined again to say so.
+ * Spreads each topic evenly over its subscribers, and moves as few partitions as possible. A partition that has to move
+ * is assigned to nobody until its owner has released it and rejoined the group.
  */
-export function assign(members: ReadonlyMap<string, Interest>, counts: ReadonlyMap<string, number>) {
+export function assign(members: ReadonlyMap<string, MemberSubscription>, counts: ReadonlyMap<string, number>) {
   const assignments = new Map(Array.from(members.keys(), (id) => [id, new Map<string, number[]>()]));
   for (const [topic, count] of counts) {
     const free = new Set(Array.from({ length: count }, (_, index) => index));
-    const held = new Set<number>();
-    const readers = [...members]
+    const ownedByAnyone = new Set<number>();
+    const subscribers = [...members]
       .filter(([, { topics }]) => topics.includes(topic))
-      .map(([id, { owned }]) => ({ id, owned: owned.get(topic) ?? [], share: [] as number[] }))
+      .map(([id, { owned }]) => ({ id, owned: owned.get(topic) ?? [], assigned: [] as number[] }))
       .sort((a, b) => b.owned.length - a.owned.length || (a.id < b.id ? -1 : 1));
-    const quota = (rank: number) => Math.floor(count / readers.length) + Number(rank < count % readers.length);
-    const fill = (share: number[], rank: number, from: Iterable<number>) => {
-      for (const partition of from) if (share.length < quota(rank) && free.delete(partition)) share.push(partition);
+    const quota = (rank: number) => Math.floor(count / subscribers.length) + Number(rank < count % subscribers.length);
+    const fill = (assigned: number[], rank: number, from: Iterable<number>) => {
+      for (const partition of from)
+        if (assigned.length < quota(rank) && free.delete(partition)) assigned.push(partition);
     };
-    readers.forEach(({ share, owned }, rank) => fill(share, rank, owned));
-    for (const { owned } of members.values()) for (const partition of owned.get(topic) ?? []) held.add(partition);
-    readers.forEach(({ id, share, owned }, rank) => {
-      fill(share, rank, free);
+    subscribers.forEach(({ assigned, owned }, rank) => fill(assigned, rank, owned));
+    for (const { owned } of members.values())
+      for (const partition of owned.get(topic) ?? []) ownedByAnyone.add(partition);
+    subscribers.forEach(({ id, assigned, owned }, rank) => {
+      fill(assigned, rank, free);
       assignments.get(id)?.set(
         topic,
-        share.filter((partition) => owned.includes(partition) || !held.has(partition)),
+        assigned.filter((partition) => owned.includes(partition) || !ownedByAnyone.has(partition)),
       );
     });
   }

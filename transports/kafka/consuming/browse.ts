@@ -6,22 +6,26 @@ import {
   type JmsError,
   type ReceivedMessage,
 } from '../../../src/transport/toolkit.js';
-import { checkName } from '../cluster/topics.js';
+import { checkName } from '../cluster/topic-metadata-cache.js';
 import { decodeMessage } from '../codec/message.js';
-import type { Peer } from '../peer.js';
+import type { ConnectionContext } from '../connection-context.js';
 import { Fetcher } from './fetcher.js';
-import { Ledger } from './ledger.js';
-import { queueGroup } from './source.js';
+import { OffsetTracker } from './offset-tracker.js';
+import { queueGroup } from './subscription-source.js';
 
 const FETCH_BYTES = 262_144;
 
-/** Reads what the queue's group has not committed, up to the present end, without joining the group. */
-export async function* browse(peer: Peer, queue: Destination): AsyncGenerator<ReceivedMessage> {
+/** Yields the records that the queue's group has not committed, up to the current end, without joining the group. */
+export async function* browse(context: ConnectionContext, queue: Destination): AsyncGenerator<ReceivedMessage> {
   checkName(queue);
-  const topic = await peer.topics.find(queue);
-  const [starts, ends] = await Promise.all([peer.topics.offsets(topic, 'start'), peer.topics.offsets(topic, 'end')]);
-  const stored =
-    peer.temporaries.get(queue.name) ?? (await queueGroup(peer, queue.name).load(queue.name, [...ends.keys()], false));
+  const topic = await context.topics.find(queue);
+  const [starts, ends] = await Promise.all([
+    context.topics.offsets(topic, 'start'),
+    context.topics.offsets(topic, 'end'),
+  ]);
+  const committed =
+    context.temporaryOffsets.get(queue.name) ??
+    (await queueGroup(context, queue.name).fetchOffsets(queue.name, [...ends.keys()], false));
 
   let arrival = new Deferred();
   let loss: JmsError | undefined;
@@ -29,18 +33,19 @@ export async function* browse(peer: Peer, queue: Destination): AsyncGenerator<Re
     loss = error;
     arrival.resolve();
   };
-  const fetcher: Fetcher = new Fetcher(peer, topic, {
-    appetite: FETCH_BYTES,
+  const fetcher: Fetcher = new Fetcher(context, topic, {
+    maxFetchBytes: FETCH_BYTES,
     onEntries: () => arrival.resolve(),
-    onGone: (partition, next, start) => (start > next ? fetcher.skipTo(partition, start) : fetcher.remove(partition)),
+    onOffsetOutOfRange: (partition, next, start) =>
+      start > next ? fetcher.skipTo(partition, start) : fetcher.remove(partition),
     onUnreadable: fail,
     onLost: fail,
   });
-  const ledgers = new Map<number, Ledger>();
+  const trackers = new Map<number, OffsetTracker>();
   for (const [partition, offset] of starts) {
-    const ledger = new Ledger(stored.get(partition) ?? { offset, metadata: '' });
-    ledgers.set(partition, ledger);
-    fetcher.add(partition, ledger.position);
+    const tracker = new OffsetTracker(committed.get(partition) ?? { offset, metadata: '' });
+    trackers.set(partition, tracker);
+    fetcher.add(partition, tracker.position);
   }
   try {
     while (loss ?? !fetcher.hasReached(ends)) {
@@ -48,13 +53,13 @@ export async function* browse(peer: Peer, queue: Destination): AsyncGenerator<Re
       const entry = fetcher.take();
       if (entry === undefined) {
         arrival = new Deferred();
-        fetcher.topUp();
+        fetcher.sendFetches();
         await arrival.promise;
       } else if (entry.offset >= (ends.get(entry.partition) ?? 0)) fetcher.remove(entry.partition);
       else {
-        const tries = ledgers.get(entry.partition)?.reach(entry.offset);
-        if (entry.fields === undefined || tries === undefined) continue;
-        const { message } = decodeMessage(entry, addressOf(queue), tries + 1, peer.settings);
+        const attempts = trackers.get(entry.partition)?.advanceTo(entry.offset);
+        if (entry.fields === undefined || attempts === undefined) continue;
+        const { message } = decodeMessage(entry, addressOf(queue), attempts + 1, context.settings);
         if (!hasExpired(message)) yield message;
       }
     }

@@ -1,70 +1,73 @@
 import { Fifo, JmsError, closedError, quote, reasonOf, toJmsError } from '../../../src/transport/toolkit.js';
-import type { Link } from '../cluster/link.js';
-import type { Topic } from '../cluster/topics.js';
-import { entriesIn, type Entry, type FetchedPartition } from '../codec/fetched.js';
+import type { NodeConnection } from '../cluster/node-connection.js';
+import type { TopicMetadata } from '../cluster/topic-metadata-cache.js';
+import { entriesIn, type FetchedPartition, type LogEntry } from '../codec/fetch-response.js';
+import type { ConnectionContext } from '../connection-context.js';
 import { READ_COMMITTED } from '../driver.js';
-import { Refusal, isPassing } from '../errors.js';
-import type { Peer } from '../peer.js';
+import { KafkaProtocolError, isRetriable } from '../errors.js';
 
-/** How long a broker holds a fetch that finds nothing. */
-const POLL_TIME = 500;
+/** How long a broker delays the response to a fetch that finds no records. */
+const FETCH_MAX_WAIT = 500;
 const NO_SESSION = [0, -1] as const;
 
 export interface FetchListener {
-  /** How many bytes to fetch at a time. It holds up to about twice that for each broker. 0 for none at present. */
-  readonly appetite: number;
+  /**
+   * How many bytes to fetch at a time, or 0 to fetch nothing at present. The buffer holds up to about twice as many for
+   * each broker.
+   */
+  readonly maxFetchBytes: number;
   onEntries(): void;
-  /** The partition no longer has the offset that was next, and now begins at `start`. */
-  onGone(partition: number, next: number, start: number): void;
+  /** The partition no longer has the offset `next`, and its log now begins at `start`. */
+  onOffsetOutOfRange(partition: number, next: number, start: number): void;
   onUnreadable(error: JmsError): void;
   onLost(error: JmsError): void;
 }
 
-interface Cursor {
+interface FetchPosition {
   readonly partition: number;
   next: number;
-  isBusy: boolean;
-  isStuck?: true;
+  isFetching: boolean;
+  isUnreadable?: true;
   /** The offset that was last reported as unreadable. */
-  reported?: number;
+  reportedOffset?: number;
 }
 
-/** Reads partitions of one topic into a buffer, with one fetch on its way to each of their leaders. */
+/** Fetches partitions of one topic into a buffer, with one request in flight to each leader. */
 export class Fetcher {
-  topic: Topic;
-  readonly #peer: Peer;
+  topic: TopicMetadata;
+  readonly #context: ConnectionContext;
   readonly #listener: FetchListener;
-  readonly #cursors = new Map<number, Cursor>();
+  readonly #positions = new Map<number, FetchPosition>();
   readonly #busyLeaders = new Set<number>();
-  readonly #buffer = new Fifo<Entry>();
+  readonly #buffer = new Fifo<LogEntry>();
   readonly #stopping = new AbortController();
   #bufferedBytes = 0;
   #failures = 0;
 
-  constructor(peer: Peer, topic: Topic, listener: FetchListener) {
-    this.#peer = peer;
+  constructor(context: ConnectionContext, topic: TopicMetadata, listener: FetchListener) {
+    this.#context = context;
     this.topic = topic;
     this.#listener = listener;
   }
 
   add(partition: number, offset: number): void {
     this.remove(partition);
-    this.#cursors.set(partition, { partition, next: offset, isBusy: false });
+    this.#positions.set(partition, { partition, next: offset, isFetching: false });
   }
 
-  /** Keeps what it has buffered. */
+  /** Moves the fetch position forward, and keeps the records that are already buffered. */
   skipTo(partition: number, offset: number): void {
-    const cursor = this.#cursors.get(partition) as Cursor;
-    this.#advance(cursor, [{ fields: undefined, partition, offset: offset - 1 }]);
+    const position = this.#positions.get(partition) as FetchPosition;
+    this.#advance(position, [{ fields: undefined, partition, offset: offset - 1 }]);
   }
 
   remove(partition: number): void {
-    if (!this.#cursors.delete(partition)) return;
+    if (!this.#positions.delete(partition)) return;
     this.#bufferedBytes = 0;
-    for (const entry of this.#buffer.takeAll()) if (entry.partition !== partition) this.#keep(entry);
+    for (const entry of this.#buffer.takeAll()) if (entry.partition !== partition) this.#enqueue(entry);
   }
 
-  take(): Entry | undefined {
+  take(): LogEntry | undefined {
     const entry = this.#buffer.shift();
     if (entry) this.#bufferedBytes -= sizeOf(entry);
     return entry;
@@ -74,17 +77,19 @@ export class Fetcher {
   hasReached(ends: ReadonlyMap<number, number>): boolean {
     return (
       this.#buffer.size === 0 &&
-      [...this.#cursors.values()].every(({ partition, next, isStuck }) => isStuck ?? next >= (ends.get(partition) ?? 0))
+      [...this.#positions.values()].every(
+        ({ partition, next, isUnreadable }) => isUnreadable ?? next >= (ends.get(partition) ?? 0),
+      )
     );
   }
 
-  /** Starts the fetches that are due. */
-  topUp(): void {
-    const { appetite } = this.#listener;
-    if (this.#bufferedBytes >= appetite || this.#stopping.signal.aborted) return;
-    for (const cursor of this.#cursors.values()) {
-      const leader = this.#leaderOf(cursor.partition);
-      if (isDue(cursor) && !this.#busyLeaders.has(leader)) void this.#fetch(leader, appetite);
+  /** Sends a fetch to each leader that has none in flight, unless the buffer is full. */
+  sendFetches(): void {
+    const { maxFetchBytes } = this.#listener;
+    if (this.#bufferedBytes >= maxFetchBytes || this.#stopping.signal.aborted) return;
+    for (const position of this.#positions.values()) {
+      const leader = this.#leaderOf(position.partition);
+      if (isFetchable(position) && !this.#busyLeaders.has(leader)) void this.#fetch(leader, maxFetchBytes);
     }
   }
 
@@ -97,17 +102,20 @@ export class Fetcher {
   }
 
   async #fetch(leader: number, bytes: number): Promise<void> {
-    const { cluster, topics } = this.#peer;
-    const cursors = [...this.#cursors.values()].filter(
-      (each) => isDue(each) && this.#leaderOf(each.partition) === leader,
+    const { cluster, topics } = this.#context;
+    const positions = [...this.#positions.values()].filter(
+      (each) => isFetchable(each) && this.#leaderOf(each.partition) === leader,
     );
-    const setBusy = (isBusy: boolean) => cursors.forEach((cursor) => (cursor.isBusy = isBusy));
+    const setFetching = (isFetching: boolean) => {
+      for (const position of positions) position.isFetching = isFetching;
+    };
     this.#busyLeaders.add(leader);
-    setBusy(true);
+    setFetching(true);
     try {
-      await this.#read(leader, cursors, bytes).catch(async (error: unknown) => {
-        if (!isPassing(error)) throw error;
-        if (await cluster.recover(error, ++this.#failures, this.#stopping.signal))
+      await this.#read(leader, positions, bytes).catch(async (error: unknown) => {
+        if (!isRetriable(error)) throw error;
+        this.#failures++;
+        if (await cluster.backOff(error, this.#failures, this.#stopping.signal))
           this.topic = await topics.refresh(this.topic);
         cluster.ended.throwIfAborted();
       });
@@ -115,17 +123,17 @@ export class Fetcher {
       if (!this.#stopping.signal.aborted) this.#listener.onLost(toJmsError(error, 'BROKER_REFUSED', 'Fetching failed'));
       return;
     }
-    setBusy(false);
+    setFetching(false);
     this.#busyLeaders.delete(leader);
     if (this.#stopping.signal.aborted) return;
     this.#listener.onEntries();
-    this.topUp();
+    this.sendFetches();
   }
 
-  /** Fails with the first refusal, after it has kept what the other partitions gave. */
-  async #read(leader: number, cursors: readonly Cursor[], bytes: number): Promise<void> {
-    const { cluster } = this.#peer;
-    const partitions = cursors.map(({ partition, next }) => ({
+  /** Buffers the records of the partitions that succeeded, and then fails with the first error of the others. */
+  async #read(leader: number, positions: readonly FetchPosition[], bytes: number): Promise<void> {
+    const { cluster } = this.#context;
+    const partitions = positions.map(({ partition, next }) => ({
       partition,
       fetchOffset: BigInt(next),
       partitionMaxBytes: bytes,
@@ -133,75 +141,84 @@ export class Fetcher {
       lastFetchedEpoch: -1,
     }));
     const wanted = [{ topicId: this.topic.id, partitions }];
-    const ask = (link: Link) => link.fetch([POLL_TIME, 1, bytes, READ_COMMITTED, ...NO_SESSION, wanted, [], '']);
-    const { errorCode, partitions: answers } = await cluster.links.withOwn(cluster.endpointOf(leader), ask);
-    let refusal = errorCode === 0 ? undefined : new Refusal(errorCode);
-    for (const fetched of answers) {
+    const send = (connection: NodeConnection) =>
+      connection.fetch([FETCH_MAX_WAIT, 1, bytes, READ_COMMITTED, ...NO_SESSION, wanted, [], '']);
+    const { errorCode, partitions: responses } = await cluster.pool.withDedicated(cluster.endpointOf(leader), send);
+    let firstError = errorCode === 0 ? undefined : new KafkaProtocolError(errorCode);
+    for (const fetched of responses) {
       const { partition } = fetched;
-      const cursor = this.#cursors.get(partition);
-      if (cursor === undefined || !cursors.includes(cursor)) continue;
-      const own =
-        fetched.errorCode && new Refusal(fetched.errorCode, null, `Kafka refused to read ${quote(this.topic.name)}`);
-      // It is asked for again, as another leader may have a sound copy.
-      if (own && own.id === 'CORRUPT_MESSAGE') this.#report(cursor, own);
-      if (!own) this.#unpack(cursor, fetched);
-      else if (own.id !== 'OFFSET_OUT_OF_RANGE') refusal ??= own;
-      else await this.#relocate(cursor);
+      const position = this.#positions.get(partition);
+      if (position === undefined || !positions.includes(position)) continue;
+      const error =
+        fetched.errorCode &&
+        new KafkaProtocolError(fetched.errorCode, null, `Kafka refused to read ${quote(this.topic.name)}`);
+      // A corrupt batch is fetched again, because another leader may have an intact copy.
+      if (error && error.id === 'CORRUPT_MESSAGE') this.#report(position, error);
+      if (!error) this.#decode(position, fetched);
+      else if (error.id !== 'OFFSET_OUT_OF_RANGE') firstError ??= error;
+      else await this.#checkOutOfRange(position);
     }
-    if (refusal) throw refusal;
+    if (firstError) throw firstError;
     this.#failures = 0;
   }
 
-  /** A former leader that is catching up finds an offset out of range too, so the present one is asked. */
-  async #relocate(cursor: Cursor): Promise<void> {
-    const { topics } = this.#peer;
-    const { partition, next } = cursor;
+  /**
+   * A former leader that is catching up also reports an offset as out of range, so the range is confirmed with the
+   * current leader.
+   */
+  async #checkOutOfRange(position: FetchPosition): Promise<void> {
+    const { topics } = this.#context;
+    const { partition, next } = position;
     this.topic = await topics.refresh(this.topic);
     const bound = async (which: 'start' | 'end') =>
       (await topics.offsets(this.topic, which, [partition])).get(partition) ?? 0;
     const [start, end] = await Promise.all([bound('start'), bound('end')]);
-    if ((next < start || next > end) && this.#cursors.get(partition) === cursor)
-      this.#listener.onGone(partition, next, start);
+    if ((next < start || next > end) && this.#positions.get(partition) === position)
+      this.#listener.onOffsetOutOfRange(partition, next, start);
   }
 
-  /** A partition stops at a batch that cannot be read, and the others go on. */
-  #unpack(cursor: Cursor, fetched: FetchedPartition): void {
+  /** A partition stops at a batch that cannot be read, while the other partitions continue. */
+  #decode(position: FetchPosition, fetched: FetchedPartition): void {
     try {
-      this.#advance(cursor, entriesIn(fetched, cursor.next));
+      this.#advance(position, entriesIn(fetched, position.next));
     } catch (cause) {
-      cursor.isStuck = true;
-      this.#report(cursor, cause);
+      position.isUnreadable = true;
+      this.#report(position, cause);
     }
   }
 
-  #report(cursor: Cursor, cause: unknown): void {
-    if (cursor.reported === cursor.next) return;
-    cursor.reported = cursor.next;
-    const where = `offset ${cursor.next} of partition ${cursor.partition} of ${quote(this.topic.name)}`;
+  #report(position: FetchPosition, cause: unknown): void {
+    if (position.reportedOffset === position.next) return;
+    position.reportedOffset = position.next;
+    const where = `offset ${position.next} of partition ${position.partition} of ${quote(this.topic.name)}`;
     const reason = reasonOf(cause).replace(/\.$/, '');
     const problem = `The batch at ${where} cannot be read, and holds up that partition: ${reason}.`;
     this.#listener.onUnreadable(new JmsError('CONVERSION_FAILED', problem, { cause }));
   }
 
-  #advance(cursor: Cursor, entries: Iterable<Entry>): void {
-    const before = cursor.next;
+  #advance(position: FetchPosition, entries: Iterable<LogEntry>): void {
+    const before = position.next;
     for (const entry of entries) {
-      this.#keep(entry);
-      cursor.next = entry.offset + 1;
+      this.#enqueue(entry);
+      position.next = entry.offset + 1;
     }
-    if (cursor.next === before) return;
-    // The broker fills an answer in the order asked, so the others come first next time.
-    this.#cursors.delete(cursor.partition);
-    this.#cursors.set(cursor.partition, cursor);
+    if (position.next === before) return;
+    // The broker fills a response in the order of the request, so this partition moves to the end and the others come
+    // first next time.
+    this.#positions.delete(position.partition);
+    this.#positions.set(position.partition, position);
   }
 
-  #keep(entry: Entry): void {
+  #enqueue(entry: LogEntry): void {
     this.#buffer.push(entry);
     this.#bufferedBytes += sizeOf(entry);
   }
 }
 
-/** What an entry takes in memory beyond its bytes counts too, or tiny records would have no bound. */
-const sizeOf = ({ fields }: Entry) => (fields?.length ?? 0) + 64;
+/**
+ * The size includes an estimate of the entry's object, because the number of tiny records would otherwise have no
+ * bound.
+ */
+const sizeOf = ({ fields }: LogEntry) => (fields?.length ?? 0) + 64;
 
-const isDue = ({ isBusy, isStuck }: Cursor) => !isBusy && !isStuck;
+const isFetchable = ({ isFetching, isUnreadable }: FetchPosition) => !isFetching && !isUnreadable;

@@ -4,7 +4,8 @@ import {
   addressOf,
   compileSelector,
   hasExpired,
-  ignore,
+  ignoreError,
+  noop,
   onAbort,
   sleep,
   type Delivery,
@@ -15,124 +16,132 @@ import {
   type TransportSubscription,
 } from '../../../src/transport/toolkit.js';
 import { decodeMessage } from '../codec/message.js';
-import type { Peer } from '../peer.js';
-import { openSource, type Source } from './source.js';
-import { Tenure, type Claim, type TenureListener } from './tenure.js';
+import type { ConnectionContext } from '../connection-context.js';
+import { AssignedPartitions, type InFlightRecord, type RecordListener } from './assigned-partitions.js';
+import { openSource, type SubscriptionSource } from './subscription-source.js';
 
-const FETCH_BYTES = { ahead: 1_048_576, onDemand: 65_536 };
-/** A group answers when all its members have, and one that has died keeps it waiting. */
-const SEATING_TIME = 1_000;
-/** How long a consumer without prefetch keeps its partitions when it does not ask again. */
-const REST_DELAYS = { afterNothing: 100, afterMessage: 5_000 };
+const FETCH_BYTES = { prefetching: 1_048_576, onDemand: 65_536 };
+/**
+ * How long subscribing waits for the first assignment. The wait is short because a dead member can delay a rebalance
+ * until its session times out.
+ */
+const ASSIGNMENT_WAIT = 1_000;
+/** How long a consumer without prefetch keeps its partitions after its last receive. */
+const IDLE_DELAYS = { afterNothing: 100, afterMessage: 5_000 };
 
 export class KafkaDelivery implements Delivery {
   readonly message: ReceivedMessage;
-  readonly claim: Claim;
+  readonly record: InFlightRecord;
   readonly subscription: KafkaSubscription;
 
-  constructor(message: ReceivedMessage, claim: Claim, subscription: KafkaSubscription) {
+  constructor(message: ReceivedMessage, record: InFlightRecord, subscription: KafkaSubscription) {
     this.message = message;
-    this.claim = claim;
+    this.record = record;
     this.subscription = subscription;
   }
 
   accept(): undefined {
-    this.claim.tenure.throwIfLost();
-    this.claim.tenure.settle(this.claim);
+    this.record.owner.throwIfLost();
+    this.record.owner.acknowledge(this.record);
   }
 }
 
 export const isKafkaDelivery = (delivery: Delivery): delivery is KafkaDelivery => delivery instanceof KafkaDelivery;
 
-/** Hands out records as far as there is credit, and passes over those that the consumer has not asked for. */
-export class KafkaSubscription implements TransportSubscription, TenureListener {
-  readonly #peer: Peer;
-  readonly #source: Source;
+/** Delivers records as far as there is credit, and skips those that are expired, local or not selected. */
+export class KafkaSubscription implements TransportSubscription, RecordListener {
+  readonly #context: ConnectionContext;
+  readonly #source: SubscriptionSource;
   readonly #options: SubscribeOptions;
   readonly #destination: Destination;
   readonly #selects: ((message: ReceivedMessage) => boolean) | undefined;
   readonly #release: () => void;
-  /** What a commit that failed has given back. */
-  readonly #returned = new Fifo<Claim>();
-  #tenure: Tenure | undefined;
+  /** The records of transactions that were rolled back, which are delivered again first. */
+  readonly #rolledBack = new Fifo<InFlightRecord>();
+  #partitions: AssignedPartitions | undefined;
   #credit = 0;
-  #drain: { readonly done: Deferred; isThrough?: () => boolean } | undefined;
-  #restTimer: NodeJS.Timeout | undefined;
-  #resting: Promise<void> | undefined;
+  #drain: { readonly done: Deferred; hasReachedEnd?: () => boolean } | undefined;
+  #idleTimer: NodeJS.Timeout | undefined;
+  #leaving: Promise<void> | undefined;
   #isDelivering = false;
   #end: JmsError | 'closed' | undefined;
 
   static async open(
-    peer: Peer,
+    context: ConnectionContext,
     options: SubscribeOptions,
     onEnd: (ended: KafkaSubscription) => void,
   ): Promise<KafkaSubscription> {
     const { subscription: named, destination } = options;
-    const sole =
+    const exclusiveName =
       destination.temporary && destination.kind === 'queue' ? { name: destination.name, shared: false } : named;
-    const giveUpName = sole ? peer.subscriptions.register(sole) : ignore;
+    const unregister = exclusiveName ? context.subscriptions.register(exclusiveName) : noop;
     try {
       const subscription: KafkaSubscription = new KafkaSubscription(
-        peer,
-        await openSource(peer, options),
+        context,
+        await openSource(context, options),
         options,
         () => {
-          giveUpName();
+          unregister();
           onEnd(subscription);
         },
       );
-      const seated = new AbortController();
-      await Promise.race([subscription.#sit().seat.settled(), sleep(SEATING_TIME, seated.signal)]).finally(() =>
-        seated.abort(),
+      const waiting = new AbortController();
+      await Promise.race([subscription.#join().assignment.assigned(), sleep(ASSIGNMENT_WAIT, waiting.signal)]).finally(
+        () => waiting.abort(),
       );
-      subscription.#restAfter(REST_DELAYS.afterMessage);
+      subscription.#leaveIfIdleFor(IDLE_DELAYS.afterMessage);
       return subscription;
     } catch (error) {
-      giveUpName();
+      unregister();
       throw error;
     }
   }
 
-  private constructor(peer: Peer, source: Source, options: SubscribeOptions, onEnd: () => void) {
-    this.#peer = peer;
+  private constructor(
+    context: ConnectionContext,
+    source: SubscriptionSource,
+    options: SubscribeOptions,
+    onEnd: () => void,
+  ) {
+    this.#context = context;
     this.#source = source;
     this.#options = options;
     this.#destination = addressOf(options.destination);
     this.#selects = options.selector === undefined ? undefined : compileSelector(options.selector);
-    const { ended } = peer.cluster;
+    const { ended } = context.cluster;
     const stopListening = onAbort(ended, () => queueMicrotask(() => this.abandon(ended.reason as JmsError)));
     this.#release = () => {
       stopListening();
-      clearTimeout(this.#restTimer);
+      clearTimeout(this.#idleTimer);
       onEnd();
     };
   }
 
-  get appetite(): number {
-    if (this.#options.window > 0) return FETCH_BYTES.ahead;
+  get maxFetchBytes(): number {
+    if (this.#options.window > 0) return FETCH_BYTES.prefetching;
     return this.#credit > 0 ? FETCH_BYTES.onDemand : 0;
   }
 
   grant(credit: number): void {
     if (this.#end) return;
     this.#credit += credit;
-    clearTimeout(this.#restTimer);
-    this.#sit();
-    // The consumer may be in the middle of taking a message.
+    clearTimeout(this.#idleTimer);
+    this.#join();
+    // Delivery is deferred because the consumer may be in the middle of taking a message.
     if (!this.#isDelivering) queueMicrotask(() => this.onEntries());
   }
 
   drain(): Promise<void> {
     if (this.#end instanceof Error) return Promise.reject(this.#end);
-    const drain: { done: Deferred; isThrough?: () => boolean } = { done: new Deferred() };
+    const drain: { done: Deferred; hasReachedEnd?: () => boolean } = { done: new Deferred() };
     this.#drain = drain;
     this.onEntries();
     if (this.#drain === drain) {
-      const goOn = (isThrough: () => boolean) => {
-        drain.isThrough = isThrough;
+      const onEndKnown = (hasReachedEnd: () => boolean) => {
+        drain.hasReachedEnd = hasReachedEnd;
         this.onEntries();
       };
-      this.#tenure?.markEnd().then(goOn, (error: unknown) => this.#tenure?.lose(error as JmsError));
+      this.#partitions?.snapshotEnd().then(onEndKnown, (error: unknown) => this.#partitions?.onLost(error as JmsError));
     }
     return drain.done.promise;
   }
@@ -141,22 +150,22 @@ export class KafkaSubscription implements TransportSubscription, TenureListener 
     if (this.#end) return;
     this.#end = 'closed';
     this.#drain?.done.resolve();
-    for (const { claim } of attempted.filter(isKafkaDelivery))
-      claim.ledger.keepOpen(claim.located.offset, claim.tries + 1);
-    await Promise.all([this.#resting, this.#tenure?.end()]).finally(this.#release);
+    for (const { record } of attempted.filter(isKafkaDelivery))
+      record.tracker.markUnacknowledged(record.raw.offset, record.attempts + 1);
+    await Promise.all([this.#leaving, this.#partitions?.close()]).finally(this.#release);
   }
 
-  /** Ends it without a commit. */
+  /** Ends the subscription without committing its offsets. */
   abandon(error: JmsError): void {
-    this.#tenure?.lose(error);
+    this.#partitions?.onLost(error);
     this.onLost(error);
   }
 
-  /** Delivers them again, ahead of what has not been handed out. */
-  takeBack(claims: readonly Claim[]): void {
-    for (const claim of claims.filter((each) => each.tenure.holds(each))) {
-      claim.ledger.keepOpen(claim.located.offset, claim.tries + 1);
-      this.#returned.push({ ...claim, tries: claim.tries + 1 });
+  /** Delivers the records of a rolled-back transaction again, before any new record. */
+  redeliver(records: readonly InFlightRecord[]): void {
+    for (const record of records.filter((each) => each.owner.owns(each))) {
+      record.tracker.markUnacknowledged(record.raw.offset, record.attempts + 1);
+      this.#rolledBack.push({ ...record, attempts: record.attempts + 1 });
     }
     queueMicrotask(() => this.onEntries());
   }
@@ -165,11 +174,15 @@ export class KafkaSubscription implements TransportSubscription, TenureListener 
     if (this.#end || this.#isDelivering) return;
     const hadCredit = this.#credit > 0;
     this.#isDelivering = true;
-    for (let claim; this.#credit > 0 && (claim = this.#returned.shift() ?? this.#tenure?.next());) this.#offer(claim);
+    while (this.#credit > 0) {
+      const record = this.#rolledBack.shift() ?? this.#partitions?.next();
+      if (record === undefined) break;
+      this.#deliver(record);
+    }
     this.#isDelivering = false;
-    if (hadCredit && this.#credit === 0) this.#restAfter(REST_DELAYS.afterMessage);
-    if (this.#drain && (this.#credit === 0 || this.#drain.isThrough?.())) this.#endDrain(this.#drain.done);
-    this.#tenure?.topUp();
+    if (hadCredit && this.#credit === 0) this.#leaveIfIdleFor(IDLE_DELAYS.afterMessage);
+    if (this.#drain && (this.#credit === 0 || this.#drain.hasReachedEnd?.())) this.#endDrain(this.#drain.done);
+    this.#partitions?.sendFetches();
   }
 
   onUnreadable(error: JmsError): void {
@@ -184,39 +197,43 @@ export class KafkaSubscription implements TransportSubscription, TenureListener 
     this.#options.onLost(error);
   }
 
-  #sit(): Tenure {
-    return (this.#tenure ??= new Tenure(this.#peer, this.#source.topic, this.#source.takeSeat, this));
+  #join(): AssignedPartitions {
+    this.#partitions ??= new AssignedPartitions(this.#context, this.#source.topic, this.#source.createAssignment, this);
+    return this.#partitions;
   }
 
-  #offer(claim: Claim): void {
-    const { located, ledger, tries } = claim;
-    const { message, origin } = decodeMessage(located, this.#destination, tries + 1, this.#peer.settings);
+  #deliver(record: InFlightRecord): void {
+    const { raw, tracker, attempts } = record;
+    const { message, origin } = decodeMessage(raw, this.#destination, attempts + 1, this.#context.settings);
     const isUnwanted =
       hasExpired(message) ||
-      (this.#options.noLocal && origin === this.#peer.origin) ||
+      (this.#options.noLocal && origin === this.#context.origin) ||
       this.#selects?.(message) === false;
-    if (isUnwanted) return ledger.settle(located.offset);
-    ledger.keepOpen(located.offset, tries);
+    if (isUnwanted) return tracker.acknowledge(raw.offset);
+    tracker.markUnacknowledged(raw.offset, attempts);
     this.#credit--;
-    this.#options.onDelivery(new KafkaDelivery(message, claim, this));
+    this.#options.onDelivery(new KafkaDelivery(message, record, this));
   }
 
   #endDrain(done: Deferred): void {
-    if (this.#credit > 0) this.#restAfter(REST_DELAYS.afterNothing);
+    if (this.#credit > 0) this.#leaveIfIdleFor(IDLE_DELAYS.afterNothing);
     this.#drain = undefined;
     this.#credit = 0;
     done.resolve();
   }
 
-  /** A partition would otherwise stay with a consumer that no longer asks. */
-  #restAfter(delay: number): void {
-    if (!this.#source.mayRest || this.#options.window > 0) return;
-    clearTimeout(this.#restTimer);
-    this.#restTimer = setTimeout(() => {
-      if (this.#end || this.#tenure === undefined) return;
-      if (!this.#tenure.isSettled) return this.#restAfter(REST_DELAYS.afterMessage);
-      this.#resting = this.#tenure.end().catch(ignore);
-      this.#tenure = undefined;
+  /**
+   * A consumer without prefetch leaves its group when it is idle, because it would otherwise keep partitions that it
+   * does not read.
+   */
+  #leaveIfIdleFor(delay: number): void {
+    if (!this.#source.leaveWhenIdle || this.#options.window > 0) return;
+    clearTimeout(this.#idleTimer);
+    this.#idleTimer = setTimeout(() => {
+      if (this.#end || this.#partitions === undefined) return;
+      if (!this.#partitions.isFullyAcknowledged) return this.#leaveIfIdleFor(IDLE_DELAYS.afterMessage);
+      this.#leaving = this.#partitions.close().catch(ignoreError('committing the offsets of an idle consumer'));
+      this.#partitions = undefined;
     }, delay);
   }
 }

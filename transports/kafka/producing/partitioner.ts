@@ -3,10 +3,13 @@ import type { EncodedRecord } from '../codec/records.js';
 
 const MIX = 0x5bd1e995;
 const SEED = 0x9747b28c;
-/** As much as the Java client puts in one batch. */
+/**
+ * Records without a key stay on one partition for this many bytes, which is the default `batch.size` of the Java
+ * client.
+ */
 const STICKY_BYTES = 16_384;
 
-/** MurmurHash2 as Kafka uses it. The driver's takes quadratic time. */
+/** MurmurHash2 as Kafka uses it. The driver's implementation takes quadratic time. */
 export function murmur2(key: Buffer): number {
   const whole = key.length & ~3;
   let hash = SEED ^ key.length;
@@ -19,21 +22,25 @@ export function murmur2(key: Buffer): number {
   return hash ^ (hash >>> 15);
 }
 
-/** Chooses for one topic. A key goes where the Java client would send it, and other records go round in runs. */
+/**
+ * Chooses partitions for one topic. A keyed record goes where the Java client would send it, and the others go round
+ * robin, a batch at a time.
+ */
 export class Partitioner {
-  #turn = randomInt(2 ** 30);
-  #runBytes = 0;
+  #counter = randomInt(2 ** 30);
+  #stickyBytes = 0;
 
   choose({ key, fields }: EncodedRecord, leaders: readonly number[]): number {
     if (key !== undefined) return (murmur2(key) & 0x7fffffff) % leaders.length;
-    if (this.#runBytes >= STICKY_BYTES) this.endRun();
-    this.#runBytes += fields.length;
-    for (let passed = 1; passed < leaders.length && leaders[this.#turn % leaders.length] === -1; passed++) this.#turn++;
-    return this.#turn % leaders.length;
+    if (this.#stickyBytes >= STICKY_BYTES) this.switchPartition();
+    this.#stickyBytes += fields.length;
+    for (let passed = 1; passed < leaders.length && leaders[this.#counter % leaders.length] === -1; passed++)
+      this.#counter++;
+    return this.#counter % leaders.length;
   }
 
-  endRun(): void {
-    if (this.#runBytes > 0) this.#turn++;
-    this.#runBytes = 0;
+  switchPartition(): void {
+    if (this.#stickyBytes > 0) this.#counter++;
+    this.#stickyBytes = 0;
   }
 }

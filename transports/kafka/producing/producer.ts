@@ -6,75 +6,81 @@ import {
   type Destination,
   type LogPosition,
 } from '../../../src/transport/toolkit.js';
-import type { Link } from '../cluster/link.js';
-import type { Topic } from '../cluster/topics.js';
+import type { NodeConnection } from '../cluster/node-connection.js';
+import type { TopicMetadata } from '../cluster/topic-metadata-cache.js';
 import { produceRequest, type EncodedRecord, type PartitionBatch, type ProducerIdentity } from '../codec/records.js';
-import { Refusal, isPassing } from '../errors.js';
-import type { Peer } from '../peer.js';
-import { Lane, type Author } from './lane.js';
+import type { ConnectionContext } from '../connection-context.js';
+import { KafkaProtocolError, isRetriable } from '../errors.js';
+import { PartitionQueue, type ProducerIdManager } from './partition-queue.js';
 import { Partitioner } from './partitioner.js';
-import { Send } from './send.js';
+import { PendingRecord } from './pending-record.js';
 
 const MAX_REQUEST_BYTES = 8_000_000;
-/** Every requester has a topic of its own, so a responder meets ever more. */
-const MAX_ROUTES = 10_000;
+/**
+ * The number of topics has to be bounded, because each requester has its own reply topic and a responder keeps meeting
+ * new ones.
+ */
+const MAX_TOPICS = 10_000;
 
-interface Route {
+interface TopicState {
   readonly destination: Destination;
   readonly partitioner: Partitioner;
-  readonly lanes: Lane[];
-  /** They wait to learn the partitions. */
-  unsorted: Send[];
+  readonly queues: PartitionQueue[];
+  /** The records that wait for the topic's metadata before they can be assigned to a partition. */
+  unpartitioned: PendingRecord[];
   isFinding: boolean;
 }
 
-/** Gathers sends into batches, with one request on its way to each broker. It follows leaders that move. */
+/** Batches records, with one request in flight to each broker, and follows partition leaders when they move. */
 export class Producer {
-  readonly #peer: Peer;
-  readonly #author: Author;
-  readonly #routes = new Map<string, Route>();
-  readonly #unsorted = new Set<Route>();
-  readonly #active = new Set<Lane>();
+  readonly #context: ConnectionContext;
+  readonly #idManager: ProducerIdManager;
+  readonly #topics = new Map<string, TopicState>();
+  readonly #unpartitioned = new Set<TopicState>();
+  readonly #active = new Set<PartitionQueue>();
   readonly #busyLeaders = new Set<number>();
   #isFlushDue = false;
-  #end: JmsError | undefined;
+  #stopReason: JmsError | undefined;
 
-  constructor(peer: Peer, author: Author) {
-    this.#peer = peer;
-    this.#author = author;
+  constructor(context: ConnectionContext, idManager: ProducerIdManager) {
+    this.#context = context;
+    this.#idManager = idManager;
   }
 
-  /** Whether it holds too much about past destinations, and nothing that a successor could overtake. */
-  get isSpent(): boolean {
-    return this.#routes.size > MAX_ROUTES && this.#active.size + this.#unsorted.size === 0;
+  /** Whether the producer remembers too many topics, and has no pending record that a new producer could overtake. */
+  get shouldBeReplaced(): boolean {
+    return this.#topics.size > MAX_TOPICS && this.#active.size + this.#unpartitioned.size === 0;
   }
 
   send(destination: Destination, record: EncodedRecord, deadline?: Deadline): Promise<LogPosition> {
-    const send = new Send(record, deadline);
-    if (this.#end) send.fail(this.#end);
+    const pending = new PendingRecord(record, deadline);
+    if (this.#stopReason) pending.fail(this.#stopReason);
     else {
-      const route = this.#routeTo(destination);
-      route.unsorted.push(send);
-      this.#unsorted.add(route);
+      const state = this.#stateOf(destination);
+      state.unpartitioned.push(pending);
+      this.#unpartitioned.add(state);
       this.#flushSoon();
     }
-    return send.result;
+    return pending.result;
   }
 
   stop(reason: JmsError): void {
-    this.#end ??= reason;
-    for (const route of this.#unsorted) this.#failUnsorted(route, reason);
-    for (const lane of this.#active) lane.failAll(reason);
+    this.#stopReason ??= reason;
+    for (const state of this.#unpartitioned) this.#failUnpartitioned(state, reason);
+    for (const queue of this.#active) queue.failAll(reason);
   }
 
-  #routeTo(destination: Destination): Route {
-    let route = this.#routes.get(destination.name);
-    route ??= { destination, partitioner: new Partitioner(), lanes: [], unsorted: [], isFinding: false };
-    this.#routes.set(destination.name, route);
-    return route;
+  #stateOf(destination: Destination): TopicState {
+    let state = this.#topics.get(destination.name);
+    state ??= { destination, partitioner: new Partitioner(), queues: [], unpartitioned: [], isFinding: false };
+    this.#topics.set(destination.name, state);
+    return state;
   }
 
-  /** After the callers that a confirmation has woken have sent their next. */
+  /**
+   * The flush waits for `setImmediate`, so that callers whose sends were just confirmed can add their next records to
+   * the batch.
+   */
   #flushSoon(): void {
     if (this.#isFlushDue) return;
     this.#isFlushDue = true;
@@ -85,118 +91,129 @@ export class Producer {
   }
 
   #flush(): void {
-    for (const route of this.#unsorted) {
-      const topic = this.#peer.topics.known(route.destination.name);
-      if (topic) this.#sort(route, topic);
-      else if (!route.isFinding) void this.#find(route);
+    for (const state of this.#unpartitioned) {
+      const topic = this.#context.topics.cached(state.destination.name);
+      if (topic) this.#partition(state, topic);
+      else if (!state.isFinding) void this.#find(state);
     }
-    const ready = new Map<number, Lane[]>();
-    for (const lane of this.#active) {
-      if (lane.isBusy) continue;
-      if (!lane.prune()) this.#active.delete(lane);
-      else if (!this.#busyLeaders.has(lane.leader)) ready.set(lane.leader, [...(ready.get(lane.leader) ?? []), lane]);
+    const ready = new Map<number, PartitionQueue[]>();
+    for (const queue of this.#active) {
+      if (queue.isBusy) continue;
+      if (!queue.prune()) this.#active.delete(queue);
+      else if (!this.#busyLeaders.has(queue.leader))
+        ready.set(queue.leader, [...(ready.get(queue.leader) ?? []), queue]);
     }
-    for (const [leader, lanes] of ready) void this.#dispatch(leader, lanes);
+    for (const [leader, queues] of ready) void this.#dispatch(leader, queues);
   }
 
-  async #find(route: Route): Promise<void> {
-    route.isFinding = true;
+  async #find(state: TopicState): Promise<void> {
+    state.isFinding = true;
     try {
-      this.#sort(route, await this.#peer.topics.find(route.destination));
+      this.#partition(state, await this.#context.topics.find(state.destination));
       this.#flushSoon();
     } catch (error) {
-      this.#failUnsorted(route, asFailure(error));
+      this.#failUnpartitioned(state, asFailure(error));
     }
-    route.isFinding = false;
+    state.isFinding = false;
   }
 
-  #sort(route: Route, { leaders }: Topic): void {
-    const { destination, partitioner, lanes } = route;
-    for (const send of route.unsorted) {
-      const partition = partitioner.choose(send.record, leaders);
-      const lane = (lanes[partition] ??= new Lane(destination, partition, this.#author));
-      lane.leader = leaders[partition] ?? -1;
-      lane.add(send);
-      this.#active.add(lane);
+  #partition(state: TopicState, { leaders }: TopicMetadata): void {
+    const { destination, partitioner, queues } = state;
+    for (const pending of state.unpartitioned) {
+      const partition = partitioner.choose(pending.record, leaders);
+      const queue = queues[partition] ?? new PartitionQueue(destination, partition, this.#idManager);
+      queues[partition] = queue;
+      queue.leader = leaders[partition] ?? -1;
+      queue.add(pending);
+      this.#active.add(queue);
     }
-    partitioner.endRun();
-    route.unsorted = [];
-    this.#unsorted.delete(route);
+    partitioner.switchPartition();
+    state.unpartitioned = [];
+    this.#unpartitioned.delete(state);
   }
 
-  #failUnsorted(route: Route, error: JmsError): void {
-    for (const send of route.unsorted.splice(0)) send.fail(error);
-    this.#unsorted.delete(route);
+  #failUnpartitioned(state: TopicState, error: JmsError): void {
+    for (const pending of state.unpartitioned.splice(0)) pending.fail(error);
+    this.#unpartitioned.delete(state);
   }
 
-  async #dispatch(leader: number, lanes: readonly Lane[]): Promise<void> {
-    const { cluster } = this.#peer;
+  async #dispatch(leader: number, queues: readonly PartitionQueue[]): Promise<void> {
+    const { cluster } = this.#context;
     this.#busyLeaders.add(leader);
-    for (const lane of lanes) lane.isBusy = true;
-    let setbacks: ReadonlyMap<Lane, unknown>;
+    for (const queue of queues) queue.isBusy = true;
+    let retries: ReadonlyMap<PartitionQueue, unknown>;
     try {
-      const identity = await this.#author.prepare(lanes);
-      setbacks = await cluster.links.withOwn(cluster.endpointOf(leader), (link) => this.#write(link, lanes, identity));
+      const identity = await this.#idManager.prepare(queues);
+      retries = await cluster.pool.withDedicated(cluster.endpointOf(leader), (connection) =>
+        this.#write(connection, queues, identity),
+      );
     } catch (error) {
-      setbacks = new Map(lanes.map((lane) => [lane, error]));
+      retries = new Map(queues.map((queue) => [queue, error]));
     }
-    for (const lane of lanes) {
-      if (setbacks.has(lane)) void this.#recover(lane, asFailure(setbacks.get(lane)));
-      else lane.isBusy = false;
+    for (const queue of queues) {
+      if (retries.has(queue)) void this.#recover(queue, asFailure(retries.get(queue)));
+      else queue.isBusy = false;
     }
     this.#busyLeaders.delete(leader);
     this.#flushSoon();
   }
 
-  /** Resolves with the lanes that have to try again, and why. */
-  async #write(link: Link, lanes: readonly Lane[], identity: ProducerIdentity): Promise<Map<Lane, Refusal>> {
+  /** Resolves with the queues whose batch has to be retried, each with its error. */
+  async #write(
+    connection: NodeConnection,
+    queues: readonly PartitionQueue[],
+    identity: ProducerIdentity,
+  ): Promise<Map<PartitionQueue, KafkaProtocolError>> {
     const batches = [] as PartitionBatch[];
-    const setbacks = new Map<Lane, Refusal>();
+    const retries = new Map<PartitionQueue, KafkaProtocolError>();
     let size = 0;
-    for (const lane of lanes) {
-      const batch = size < MAX_REQUEST_BYTES ? lane.depart(identity) : undefined;
+    for (const queue of queues) {
+      const batch = size < MAX_REQUEST_BYTES ? queue.drain(identity) : undefined;
       if (batch === undefined) continue;
       batches.push(batch);
       size += batch.bytes.length;
-      // Those that found no room are first next time.
-      this.#active.delete(lane);
-      this.#active.add(lane);
+      // This queue moves to the end, so that queues that did not fit into the request come first next time.
+      this.#active.delete(queue);
+      this.#active.add(queue);
     }
-    if (batches.length === 0) return setbacks;
-    const request = produceRequest(batches, this.#author.transactionalId, this.#peer.settings.heartbeat);
-    const { responses } = await link.produce(request);
-    if (this.#end) return setbacks;
+    if (batches.length === 0) return retries;
+    const request = produceRequest(batches, this.#idManager.transactionalId, this.#context.settings.heartbeat);
+    const { responses } = await connection.produce(request);
+    if (this.#stopReason) return retries;
     for (const { name, partitionResponses } of responses) {
       for (const { index, errorCode, errorMessage, baseOffset } of partitionResponses) {
-        const lane = this.#routes.get(name)?.lanes[index] as Lane;
-        const refusal = errorCode && new Refusal(errorCode, errorMessage, refusedFor(lane));
-        if (!refusal) lane.confirm(Number(baseOffset));
-        else if (refusal.isPassing && refusal.id !== 'CORRUPT_MESSAGE') setbacks.set(lane, refusal);
-        else lane.refuse(refusal);
-        if (refusal && refusal.code === 'NOT_FOUND') lane.noteUnwritten();
+        const queue = this.#topics.get(name)?.queues[index] as PartitionQueue;
+        const error = errorCode && new KafkaProtocolError(errorCode, errorMessage, refusedFor(queue));
+        if (!error) queue.confirm(Number(baseOffset));
+        else if (error.isRetriable && error.id !== 'CORRUPT_MESSAGE') retries.set(queue, error);
+        else queue.reject(error);
+        if (error && error.code === 'NOT_FOUND') queue.requeueUnwritten();
       }
     }
-    return setbacks;
+    return retries;
   }
 
-  /** It goes on for as long as a send waits. */
-  async #recover(lane: Lane, error: JmsError): Promise<void> {
-    const { cluster, topics } = this.#peer;
-    lane.obstacle = error;
+  /** Backs off and looks up the leader again. A queue is retried for as long as one of its sends is still waiting. */
+  async #recover(queue: PartitionQueue, error: JmsError): Promise<void> {
+    const { cluster, topics } = this.#context;
+    queue.lastError = error;
     try {
-      if (!isPassing(error)) throw error;
-      await cluster.recover(error, ++lane.failures);
-      const leader = (await topics.find(lane.destination)).leaders[lane.partition];
-      if (leader === undefined) throw new JmsError('NOT_FOUND', `${refusedFor(lane)}: its partition has been deleted.`);
-      lane.leader = leader;
+      if (!isRetriable(error)) throw error;
+      queue.failures++;
+      await cluster.backOff(error, queue.failures);
+      const leader = (await topics.find(queue.destination)).leaders[queue.partition];
+      if (leader === undefined)
+        throw new JmsError('NOT_FOUND', `${refusedFor(queue)}: its partition has been deleted.`);
+      queue.leader = leader;
     } catch (failure) {
-      lane.failAll(asFailure(failure));
+      queue.failAll(asFailure(failure));
     }
-    lane.isBusy = false;
+    queue.isBusy = false;
     this.#flushSoon();
   }
 }
 
-const refusedFor = ({ destination }: Lane) => `Kafka refused a message for the ${describeDestination(destination)}`;
+const refusedFor = ({ destination }: PartitionQueue) =>
+  `Kafka refused a message for the ${describeDestination(destination)}`;
 
 const asFailure = (error: unknown) => toJmsError(error, 'BROKER_REFUSED', 'Sending failed');

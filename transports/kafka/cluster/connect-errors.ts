@@ -17,16 +17,19 @@ const LOGIN_ADVICE: Readonly<Record<string, string>> = {
   ILLEGAL_SASL_STATE: 'That port takes no login. Leave it out, or use a SASL port.',
 };
 
-/** Why a socket did not get as far as its first answer. The driver's errors stay behind: they hold the login. */
-export function explainFailure(endpoint: Endpoint, error: unknown, greeting: string): JmsError {
+/**
+ * Explains why a socket failed before its first response. The driver's errors are not kept as the cause, because they
+ * contain the login.
+ */
+export function toConnectError(endpoint: Endpoint, error: unknown, firstBytes: string): JmsError {
   const where = describeEndpoint(endpoint);
   const chain = causesOf(error) as (NodeJS.ErrnoException & { errors?: ProtocolError[] })[];
-  const refusal = chain.flatMap(({ errors = [] }) => errors).find(({ apiId }) => apiId !== undefined);
-  const advice = LOGIN_ADVICE[String(refusal?.apiId)];
+  const protocolError = chain.flatMap(({ errors = [] }) => errors).find(({ apiId }) => apiId !== undefined);
+  const advice = LOGIN_ADVICE[String(protocolError?.apiId)];
   if (advice !== undefined) return new JmsError('AUTHENTICATION_FAILED', `${where} refused the login. ${advice}`);
 
   const root = chain.at(-1) as NodeJS.ErrnoException;
-  const other = otherProtocolIn(greeting, 'kafka+ssl://');
+  const other = otherProtocolIn(firstBytes, 'kafka+ssl://');
   const isDropped = root instanceof JmsError || /^(?:PLT_|ECONNRESET|EPIPE)/.test(root.code ?? '');
   if (other === undefined && !isDropped) return connectFailure(endpoint, root);
   const hint = other ?? silenceAdvice(endpoint, 'Kafka', 'kafka+ssl://');

@@ -2,23 +2,23 @@ import {
   Deferred,
   JmsError,
   SendError,
-  ignore,
+  noop,
   type Deadline,
   type LogPosition,
 } from '../../../src/transport/toolkit.js';
 import type { EncodedRecord } from '../codec/records.js';
 
-/** One record on its way, and the caller that waits for it. */
-export class Send {
+/** A record that the broker has not confirmed yet, with the promise of its send. */
+export class PendingRecord {
   readonly record: EncodedRecord;
-  /** What it would be if it failed now. */
+  /** The outcome to report if the send failed now. */
   outcome: SendError['outcome'] = 'failed';
-  /** Knows why it is held up. */
-  lane: { readonly obstacle: JmsError | undefined } | undefined;
-  isOver = false;
+  /** The record's partition queue, whose last error explains a timeout. */
+  queue: { readonly lastError: JmsError | undefined } | undefined;
+  isDone = false;
   #mayBeStored = false;
   readonly #result = new Deferred<LogPosition>();
-  #stopWatching: () => void = ignore;
+  #stopWatching: () => void = noop;
 
   constructor(record: EncodedRecord, deadline: Deadline | undefined) {
     this.record = record;
@@ -29,9 +29,12 @@ export class Send {
     return this.#result.promise;
   }
 
-  /** `isSure`: no try of its batch was stored. A try in an earlier batch may have been. */
-  noteRefused(isSure: boolean): void {
-    this.#mayBeStored ||= !isSure;
+  /**
+   * `isSurelyUnwritten` says that no attempt of the current batch was stored. The record may still have been stored
+   * with an earlier batch.
+   */
+  markRejected(isSurelyUnwritten: boolean): void {
+    this.#mayBeStored ||= !isSurelyUnwritten;
     if (!this.#mayBeStored) this.outcome = 'failed';
   }
 
@@ -46,12 +49,12 @@ export class Send {
   }
 
   #expire(error: JmsError): void {
-    const cause = this.lane?.obstacle;
+    const cause = this.queue?.lastError;
     this.fail(cause ? new JmsError(error.code, `${error.message} ${cause.message}`, { cause }) : error);
   }
 
   #end(): void {
-    this.isOver = true;
+    this.isDone = true;
     this.#stopWatching();
   }
 }

@@ -1,0 +1,155 @@
+import {
+  JmsError,
+  describeDestination,
+  hasCode,
+  invalidArgument,
+  notFound,
+  quote,
+  sleep,
+  type Destination,
+} from '../../../src/transport/toolkit.js';
+import { READ_COMMITTED } from '../driver.js';
+import { KafkaProtocolError, ignoring, isProtocolError, isRetriableUnlessNotFound } from '../errors.js';
+import type { Cluster } from './cluster.js';
+
+/** How long metadata is cached, and so how long it can take to notice that a topic has more partitions. */
+export const METADATA_MAX_AGE = 10_000;
+/**
+ * A broker may learn of a new topic later than the client that created it, so a missing topic is looked up again after
+ * this delay.
+ */
+const METADATA_PROPAGATION_MS = 200;
+const TIMESTAMPS = { start: -2n, end: -1n };
+const BROKER_DEFAULT = -1;
+/**
+ * Retention is one day, because replies are useful only briefly and a killed process leaves its temporary topics
+ * behind.
+ */
+const TEMPORARY_CONFIGS = [{ name: 'retention.ms', value: '86400000' }];
+
+export interface TopicMetadata {
+  readonly name: string;
+  readonly id: string;
+  /** The node id of each partition's leader, or -1 while it has none. */
+  readonly leaders: readonly number[];
+}
+
+export function checkName(destination: Destination): void {
+  if (/^(?!\.\.?$)[\w.-]{1,249}$/.test(destination.name)) return;
+  const rule = "On Kafka a name has up to 249 ASCII letters, digits, '.', '_' and '-'";
+  throw invalidArgument(`${rule}, unlike the name of the ${describeDestination(destination)}.`);
+}
+
+/** Finds, creates and deletes topics, and caches the leaders of their partitions. */
+export class TopicMetadataCache {
+  readonly #cluster: Cluster;
+  readonly #cache = new Map<string, TopicMetadata>();
+  readonly #pendingFinds = new Map<string, Promise<TopicMetadata>>();
+  #expiresAt = 0;
+
+  constructor(cluster: Cluster) {
+    this.#cluster = cluster;
+  }
+
+  cached(name: string): TopicMetadata | undefined {
+    if (performance.now() > this.#expiresAt) this.#cache.clear();
+    return this.#cache.get(name);
+  }
+
+  /** Fetches a topic's metadata, and creates a missing topic if `autoCreate` allows that. */
+  find(destination: Destination): Promise<TopicMetadata> {
+    const { name } = destination;
+    const finding =
+      this.#pendingFinds.get(name) ?? this.#find(destination).finally(() => this.#pendingFinds.delete(name));
+    this.#pendingFinds.set(name, finding);
+    return finding;
+  }
+
+  /** Fetches a topic's metadata. Resolves to undefined if the topic does not exist. */
+  lookUp(name: string): Promise<TopicMetadata | undefined> {
+    return this.#cluster.retry(async () => {
+      const [found] = (await this.#cluster.fetchMetadata([name])).topics;
+      this.#cache.delete(name);
+      const error =
+        found?.errorCode && new KafkaProtocolError(found.errorCode, null, `Kafka refused the topic ${quote(name)}`);
+      if (found === undefined || isProtocolError(error, 'UNKNOWN_TOPIC_OR_PARTITION')) return undefined;
+      if (error) throw error;
+      const leaders: number[] = [];
+      for (const { partitionIndex, leaderId } of found.partitions) leaders[partitionIndex] = leaderId;
+      if (this.#cache.size === 0) this.#expiresAt = performance.now() + METADATA_MAX_AGE;
+      const topic = { name, id: found.topicId, leaders };
+      this.#cache.set(name, topic);
+      return topic;
+    });
+  }
+
+  /** Fails with `NOT_FOUND` if the topic has been deleted, even if a new topic has the same name. */
+  async refresh({ name, id }: TopicMetadata): Promise<TopicMetadata> {
+    const topic = (await this.lookUp(name)) ?? (await this.#lookUpAfterDelay(name));
+    if (topic?.id !== id) throw new JmsError('NOT_FOUND', `The topic ${quote(name)} has been deleted.`);
+    return topic;
+  }
+
+  async create({ name, temporary }: Destination): Promise<TopicMetadata> {
+    const { partitions = BROKER_DEFAULT, requestTimeout } = this.#cluster.settings;
+    const wanted = {
+      name,
+      numPartitions: temporary ? 1 : partitions,
+      replicationFactor: BROKER_DEFAULT,
+      assignments: [],
+      configs: temporary ? TEMPORARY_CONFIGS : [],
+    };
+    await this.#cluster
+      .retry(() => this.#cluster.request('createTopicsV7', [[wanted], requestTimeout, false]))
+      .catch(ignoring('TOPIC_ALREADY_EXISTS'));
+    const shouldRetry = (error: unknown) => hasCode(error, 'NOT_FOUND');
+    return this.#cluster.retry(async () => (await this.lookUp(name)) ?? notFound(`topic ${quote(name)}`), {
+      shouldRetry,
+    });
+  }
+
+  async delete(name: string): Promise<void> {
+    const remove = () => this.#cluster.request('deleteTopicsV6', [[{ name }], this.#cluster.settings.requestTimeout]);
+    await this.#cluster.retry(remove, { shouldRetry: isRetriableUnlessNotFound });
+    this.#cache.delete(name);
+  }
+
+  /** Lists the log start offset of each partition, or its last stable offset, where committed records end. */
+  offsets(topic: TopicMetadata, which: keyof typeof TIMESTAMPS, partitions = [...topic.leaders.keys()]) {
+    let isRetry = false;
+    return this.#cluster.retry(async () => {
+      const { name, leaders } = isRetry ? await this.refresh(topic) : topic;
+      isRetry = true;
+      const offsets = new Map<number, number>();
+      const listOffsets = async (leader: number | undefined) => {
+        const led = partitions
+          .filter((partition) => leaders[partition] === leader)
+          .map((partitionIndex) => ({ partitionIndex, currentLeaderEpoch: -1, timestamp: TIMESTAMPS[which] }));
+        const to = this.#cluster.endpointOf(leader ?? -1);
+        const response = await this.#cluster.request(
+          'listOffsetsV7',
+          [-1, READ_COMMITTED, [{ name, partitions: led }]],
+          {
+            to,
+          },
+        );
+        for (const each of response.topics[0]?.partitions ?? []) offsets.set(each.partitionIndex, Number(each.offset));
+      };
+      await Promise.all(Array.from(new Set(partitions.map((partition) => leaders[partition])), listOffsets));
+      return offsets;
+    });
+  }
+
+  async #find(destination: Destination): Promise<TopicMetadata> {
+    const { name, temporary } = destination;
+    const found = await this.lookUp(name);
+    if (found) return found;
+    if (this.#cluster.settings.autoCreate && !temporary) return this.create(destination);
+    return (await this.#lookUpAfterDelay(name)) ?? notFound(describeDestination(destination));
+  }
+
+  async #lookUpAfterDelay(name: string): Promise<TopicMetadata | undefined> {
+    await sleep(METADATA_PROPAGATION_MS, this.#cluster.ended);
+    return this.lookUp(name);
+  }
+}

@@ -1,0 +1,171 @@
+// Reads fetch responses. The driver's reader decodes every record at once, and cannot decompress the Snappy framing
+// that Java writes.
+import type { Reader } from '@platformatic/kafka';
+import { driver } from '../driver.js';
+import { BATCH_HEADER_SIZE, IS_TRANSACTIONAL } from './records.js';
+
+export interface FetchedPartition {
+  readonly partition: number;
+  readonly errorCode: number;
+  /** The first offset of each aborted transaction, with its producer. */
+  readonly abortedTransactions: readonly { readonly producerId: bigint; readonly firstOffset: number }[];
+  readonly batches: Buffer;
+}
+
+export interface FetchResponse {
+  readonly errorCode: number;
+  readonly partitions: readonly FetchedPartition[];
+}
+
+/** A record whose key, value and headers have not been decoded yet. */
+export interface RawRecord {
+  readonly partition: number;
+  readonly offset: number;
+  readonly timestamp: number;
+  readonly fields: Buffer;
+}
+
+/**
+ * A record, or the last offset of a range without records to deliver, such as a transaction marker or a compacted
+ * range.
+ */
+export type LogEntry = RawRecord | { readonly partition: number; readonly offset: number; readonly fields: undefined };
+
+const LENGTH_END = 12;
+const COMPRESSION = 0b111;
+const HAS_APPEND_TIME = 1 << 3;
+const IS_CONTROL = 1 << 5;
+const JAVA_SNAPPY = Buffer.from('\x82SNAPPY\0', 'latin1');
+
+/** Reads a Fetch response of version 13 that covers one topic. */
+export function readFetchResponse(reader: Reader): FetchResponse {
+  const errorCode = reader.skip(4).readInt16();
+  const readPartition = (): FetchedPartition => {
+    const partition = reader.readInt32();
+    const partitionErrorCode = reader.readInt16();
+    const readAbort = () => ({ producerId: reader.readInt64(), firstOffset: Number(reader.readInt64()) });
+    const abortedTransactions = reader.skip(24).readArray(readAbort);
+    return { partition, errorCode: partitionErrorCode, abortedTransactions, batches: reader.skip(4).readBytes() };
+  };
+  return { errorCode, partitions: reader.skip(4).readArray(() => reader.skip(16).readArray(readPartition))[0] ?? [] };
+}
+
+/** Reads the zigzag varints and length-prefixed byte strings that records consist of. */
+export class FieldReader {
+  readonly #bytes: Buffer;
+  position = 0;
+
+  constructor(bytes: Buffer) {
+    this.#bytes = bytes;
+  }
+
+  number(): number {
+    let value = 0;
+    for (let weight = 1, byte = 128; byte >= 128; weight *= 128) {
+      byte = this.#bytes[this.position] ?? 0;
+      this.position++;
+      value += (byte & 127) * weight;
+    }
+    return value % 2 === 0 ? value / 2 : -(value + 1) / 2;
+  }
+
+  bytes(): Buffer | undefined {
+    const length = this.number();
+    if (length < 0) return undefined;
+    const start = this.position;
+    this.position += length;
+    return this.#bytes.subarray(start, this.position);
+  }
+
+  text(): string {
+    const length = Math.max(0, this.number());
+    const start = this.position;
+    this.position += length;
+    return this.#bytes.toString('utf8', start, this.position);
+  }
+}
+
+function decompressRecords(batch: Buffer): Buffer {
+  const codec = batch.readInt16BE(21) & COMPRESSION;
+  const compressed = batch.subarray(BATCH_HEADER_SIZE);
+  if (codec === 0) return compressed;
+  const algorithm = driver().compressionsAlgorithmsByBitmask[codec];
+  if (algorithm === undefined) throw new Error(`its compression, number ${codec}, is unknown`);
+  const decompress = (bytes: Buffer) => algorithm.decompressSync(bytes);
+  if (!compressed.subarray(0, JAVA_SNAPPY.length).equals(JAVA_SNAPPY)) return decompress(compressed);
+  const blocks: Buffer[] = [];
+  for (let position = 16; position < compressed.length;) {
+    const start = position + 4;
+    position = start + compressed.readUInt32BE(position);
+    blocks.push(decompress(compressed.subarray(start, position)));
+  }
+  return Buffer.concat(blocks);
+}
+
+function* recordsIn(batch: Buffer, partition: number): Generator<RawRecord> {
+  const first = Number(batch.readBigInt64BE(0));
+  const hasAppendTime = batch.readInt16BE(21) & HAS_APPEND_TIME;
+  const time = Number(batch.readBigInt64BE(hasAppendTime ? 35 : 27));
+  const bytes = decompressRecords(batch);
+  const reader = new FieldReader(bytes);
+  // The record count is checked because Node.js decompresses only the first of several Zstandard frames, and the
+  // missing records must not be taken for compacted ones.
+  for (let count = batch.readInt32BE(57); count > 0; count--) {
+    const length = reader.number();
+    const end = reader.position + length;
+    // The attributes of a record are one unused byte.
+    reader.position++;
+    if (length <= 0 || end > bytes.length) throw new Error('its records are cut short');
+    const timestampDelta = reader.number();
+    const offsetDelta = reader.number();
+    yield {
+      partition,
+      offset: first + offsetDelta,
+      timestamp: hasAppendTime ? time : time + timestampDelta,
+      fields: bytes.subarray(reader.position, end),
+    };
+    reader.position = end;
+  }
+}
+
+/** The key of a control record ends in its type, which is 0 for an abort. */
+function isAbortMarker(batch: Buffer): boolean {
+  const [marker] = recordsIn(batch, 0);
+  return marker !== undefined && new FieldReader(marker.fields).bytes()?.readInt16BE(2) === 0;
+}
+
+/** Yields the committed records from the offset `from` on. Throws when it reaches a batch that it cannot read. */
+export function* entriesIn(
+  { partition, abortedTransactions, batches }: FetchedPartition,
+  from: number,
+): Generator<LogEntry> {
+  const upcomingAborts = abortedTransactions.toSorted((a, b) => b.firstOffset - a.firstOffset);
+  const abortedProducers = new Set<bigint>();
+  let next = from;
+  for (let position = 0; position + LENGTH_END <= batches.length;) {
+    const size = LENGTH_END + batches.readUInt32BE(position + 8);
+    const batch = batches.subarray(position, position + size);
+    position += size;
+    // The broker truncates the last batch at the size limit of the fetch.
+    if (batch.length < size) return;
+    if (batch[16] !== driver().CURRENT_RECORD_VERSION) throw new Error('it has the format from before Kafka 0.11');
+    if (driver().crc32c(batch.subarray(21)) !== batch.readUInt32BE(17)) throw new Error('its checksum is wrong');
+
+    const attributes = batch.readInt16BE(21);
+    const producerId = batch.readBigInt64BE(43);
+    const last = Number(batch.readBigInt64BE(0)) + batch.readInt32BE(23);
+    for (let abort = upcomingAborts.at(-1); abort && abort.firstOffset <= last; abort = upcomingAborts.at(-1)) {
+      abortedProducers.add(abort.producerId);
+      upcomingAborts.pop();
+    }
+    if (attributes & IS_CONTROL && isAbortMarker(batch)) abortedProducers.delete(producerId);
+    const isHidden = attributes & IS_CONTROL || (attributes & IS_TRANSACTIONAL && abortedProducers.has(producerId));
+    for (const record of isHidden ? [] : recordsIn(batch, partition)) {
+      if (record.offset < next) continue;
+      yield record;
+      next = record.offset + 1;
+    }
+    if (next <= last) yield { partition, offset: last, fields: undefined };
+    next = Math.max(next, last + 1);
+  }
+}

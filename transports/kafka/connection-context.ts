@@ -1,0 +1,38 @@
+import { randomUUID } from 'node:crypto';
+import { SubscriptionTracker } from '../../src/transport/toolkit.js';
+import type { Cluster } from './cluster/cluster.js';
+import { TopicMetadataCache } from './cluster/topic-metadata-cache.js';
+import type { PartitionOffsets } from './consuming/partition-assignment.js';
+import type { Settings } from './settings.js';
+
+/**
+ * Removes something that the cluster would otherwise keep or wait for, such as a temporary topic or a group member. If
+ * the connection is lost, the next connection runs the task.
+ */
+export type CleanupTask = (context: ConnectionContext) => Promise<unknown>;
+
+/** The state that the sessions of one connection share. */
+export class ConnectionContext {
+  readonly cluster: Cluster;
+  readonly settings: Settings;
+  readonly topics: TopicMetadataCache;
+  readonly clientId: string | undefined;
+  /** Identifies the messages that this connection publishes, for `noLocal`. */
+  readonly origin = randomUUID();
+  readonly subscriptions = new SubscriptionTracker();
+  readonly cleanupTasks = new Set<CleanupTask>();
+  /**
+   * The connection's consumer group members, so that one can tell the others of a rebalance before their next
+   * heartbeat.
+   */
+  readonly groupMembers = new Set<{ readonly group: string; wake(): void }>();
+  /** The committed offsets of each temporary queue of this connection, which no consumer group stores. */
+  readonly temporaryOffsets = new Map<string, PartitionOffsets>();
+
+  constructor(cluster: Cluster, clientId: string | undefined) {
+    this.cluster = cluster;
+    this.settings = cluster.settings;
+    this.topics = new TopicMetadataCache(cluster);
+    this.clientId = clientId;
+  }
+}

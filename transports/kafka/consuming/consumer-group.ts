@@ -1,0 +1,113 @@
+import { debug, quote } from '../../../src/transport/toolkit.js';
+import type { RetryOptions } from '../cluster/cluster.js';
+import { Coordinator } from '../cluster/coordinator.js';
+import type { ConnectionContext } from '../connection-context.js';
+import { isProtocolError, isRetriable, isRetriableUnlessNotFound } from '../errors.js';
+import { decodeSubscription } from './assignor.js';
+import type { PartitionOffsets, TxnOffsetCommit } from './partition-assignment.js';
+
+/** Identifies the member that commits. The coordinator refuses a member that it has expelled. */
+export interface GroupMetadata {
+  readonly memberId: string;
+  readonly generation: number;
+}
+
+/** A client that is not a member may commit only while the group is empty. */
+export const NO_MEMBER: GroupMetadata = { memberId: '', generation: -1 };
+
+/**
+ * The coordinator may learn of a new topic later than the topic's leader, so a commit for an unknown topic is retried
+ * this long.
+ */
+const METADATA_PROPAGATION_MS = 1_000;
+
+const isBetweenGenerations = (error: unknown) => isProtocolError(error, 'REBALANCE_IN_PROGRESS', 'ILLEGAL_GENERATION');
+
+/** A consumer group and its committed offsets. */
+export class ConsumerGroup {
+  readonly id: string;
+  readonly coordinator: Coordinator;
+
+  constructor({ cluster }: ConnectionContext, id: string) {
+    this.id = id;
+    this.coordinator = new Coordinator(cluster, 'group', id);
+  }
+
+  /**
+   * With `requireStable`, the call waits for the outcome of any open transaction that has committed offsets for the
+   * group.
+   */
+  async fetchOffsets(
+    topic: string,
+    partitions: readonly number[],
+    requireStable = true,
+    options?: RetryOptions,
+  ): Promise<PartitionOffsets> {
+    const asked = { groupId: this.id, memberEpoch: -1, topics: [{ name: topic, partitionIndexes: [...partitions] }] };
+    const { groups } = await this.coordinator.request('offsetFetchV8', () => [[asked], requireStable], options);
+    const committed = groups[0]?.topics[0]?.partitions.filter(({ committedOffset }) => committedOffset >= 0) ?? [];
+    return new Map(
+      committed.map((each) => [
+        each.partitionIndex,
+        { offset: Number(each.committedOffset), metadata: each.metadata ?? '' },
+      ]),
+    );
+  }
+
+  /**
+   * A commit that meets a rebalance is retried in the next generation, because a member that keeps its id also keeps
+   * its partitions.
+   */
+  async commitOffsets(
+    topic: string,
+    offsets: PartitionOffsets,
+    member: GroupMetadata,
+    signal?: AbortSignal,
+    transaction?: TxnOffsetCommit,
+  ) {
+    const partitions = Array.from(offsets, ([partitionIndex, { offset, metadata }]) => ({
+      partitionIndex,
+      committedOffset: BigInt(offset),
+      committedLeaderEpoch: -1,
+      committedMetadata: metadata,
+    }));
+    const topics = [{ name: topic, partitions }];
+    debug?.(
+      `Kafka: committing ${Array.from(offsets, ([partition, { offset }]) => `${partition}@${offset}`).join(', ')} of ${quote(topic)} for the group ${quote(this.id)}`,
+    );
+    const propagatedAt = performance.now() + METADATA_PROPAGATION_MS;
+    const shouldRetry = (error: unknown) =>
+      (performance.now() < propagatedAt ? isRetriable : isRetriableUnlessNotFound)(error) ||
+      (member !== NO_MEMBER && isBetweenGenerations(error));
+    const memberArgs = () =>
+      [member.generation, member.memberId, null, topics] as [number, string, null, typeof topics];
+    if (transaction === undefined) {
+      await this.coordinator.request('offsetCommitV8', () => [this.id, ...memberArgs()], { shouldRetry, signal });
+      return;
+    }
+    const { transactionalId, producerId, producerEpoch } = transaction;
+    await transaction.addGroup(this.id);
+    await this.coordinator.request(
+      'txnOffsetCommitV3',
+      () => [transactionalId, this.id, producerId, producerEpoch, ...memberArgs()],
+      { shouldRetry, signal },
+    );
+  }
+
+  /** The count is 0 while the group rebalances, because the coordinator then reports no subscriptions. */
+  async countSubscribers(topic: string): Promise<number> {
+    const { groups } = await this.coordinator.request('describeGroupsV5', () => [[this.id], false]);
+    const subscriptions = groups[0]?.members
+      .map(({ memberMetadata }) => memberMetadata)
+      .filter(({ length }) => length > 0);
+    return subscriptions?.filter((bytes) => decodeSubscription(bytes).topics.includes(topic)).length ?? 0;
+  }
+
+  async removeMember(memberId: string): Promise<void> {
+    await this.coordinator.request('leaveGroupV4', () => [this.id, [{ memberId }]]);
+  }
+
+  async delete(): Promise<void> {
+    await this.coordinator.request('deleteGroupsV2', () => [[this.id]]);
+  }
+}

@@ -1,0 +1,248 @@
+import {
+  Deferred,
+  WakeupSignal,
+  closedError,
+  debug,
+  describeForDebug,
+  ignoreError,
+  onAbort,
+  quote,
+  sleep,
+  toJmsError,
+  type Endpoint,
+} from '../../../src/transport/toolkit.js';
+import type { NodeConnection } from '../cluster/node-connection.js';
+import type { CleanupTask, ConnectionContext } from '../connection-context.js';
+import type { ApiName, Request, Response } from '../driver.js';
+import { KafkaProtocolError, ignoring, isProtocolError } from '../errors.js';
+import {
+  ASSIGNOR,
+  assign,
+  decodeAssignment,
+  decodeSubscription,
+  encodeAssignment,
+  encodeSubscription,
+} from './assignor.js';
+import { ConsumerGroup } from './consumer-group.js';
+import type {
+  PartitionAssignment,
+  PartitionOffsets,
+  RebalanceListener,
+  TxnOffsetCommit,
+} from './partition-assignment.js';
+
+/** The interval is short because a member learns of a rebalance only from the response to a heartbeat. */
+const HEARTBEAT_INTERVAL = 500;
+/**
+ * How long an early heartbeat waits, so that another member's request on another socket reaches the coordinator first.
+ */
+const WAKE_DELAY = 10;
+/**
+ * How long a member of another client may take to rejoin. This is the default `max.poll.interval.ms` of Java consumers.
+ */
+const MAX_REBALANCE_TIME = 300_000;
+
+const REJOIN_ERRORS = ['REBALANCE_IN_PROGRESS', 'ILLEGAL_GENERATION'];
+
+/** A member of a consumer group. During a rebalance, its consumer continues to read the partitions that it keeps. */
+export class GroupMember implements PartitionAssignment {
+  readonly commitsToBroker = true;
+  memberId = '';
+  generation = -1;
+  readonly #context: ConnectionContext;
+  readonly #group: ConsumerGroup;
+  readonly #topic: string;
+  readonly #listener: RebalanceListener;
+  /** The start offsets for partitions that have no committed offset. */
+  readonly #initialOffsets: PartitionOffsets;
+  readonly #leaving = new AbortController();
+  readonly #wakeup = new WakeupSignal();
+  #rebalance: Deferred | undefined = new Deferred();
+  #needsRejoin = false;
+  #obtainingId: Promise<unknown> | undefined;
+
+  constructor(
+    context: ConnectionContext,
+    group: ConsumerGroup,
+    topic: string,
+    initialOffsets: PartitionOffsets,
+    listener: RebalanceListener,
+  ) {
+    this.#context = context;
+    this.#group = group;
+    this.#topic = topic;
+    this.#initialOffsets = initialOffsets;
+    this.#listener = listener;
+    context.groupMembers.add(this);
+    context.cleanupTasks.add(this.#leaveGroup);
+    this.#run().catch((error: unknown) => {
+      const failure = toJmsError(error, 'BROKER_REFUSED', 'The consumer group failed');
+      this.#rebalance ??= new Deferred();
+      this.#rebalance.reject(failure);
+      if (!this.#leaving.signal.aborted) listener.onLost(failure);
+    });
+  }
+
+  get group(): string {
+    return this.#group.id;
+  }
+
+  async assigned(): Promise<void> {
+    await this.#rebalance?.promise;
+  }
+
+  requestRebalance(): void {
+    this.#needsRejoin = true;
+    this.#wakeup.notify();
+  }
+
+  wake(): void {
+    setTimeout(this.#wakeup.notify, WAKE_DELAY).unref();
+  }
+
+  async fetchOffsets(partitions: readonly number[]): Promise<PartitionOffsets> {
+    const committed = await this.#group.fetchOffsets(this.#topic, partitions, true, { signal: this.#leaving.signal });
+    const missing = new Map(
+      [...this.#initialOffsets].filter(([each]) => partitions.includes(each) && !committed.has(each)),
+    );
+    if (missing.size > 0) await this.commitOffsets(missing);
+    return new Map([...committed, ...missing]);
+  }
+
+  commitOffsets(offsets: PartitionOffsets, transaction?: TxnOffsetCommit): Promise<void> {
+    return this.#group.commitOffsets(this.#topic, offsets, this, this.#leaving.signal, transaction);
+  }
+
+  async leave(): Promise<void> {
+    const { cleanupTasks, groupMembers } = this.#context;
+    if (!groupMembers.delete(this)) return;
+    this.#leaving.abort(closedError('consumer'));
+    // A member id that is still being issued has to be removed too, or the next rebalance would wait for it.
+    await this.#obtainingId?.catch(ignoreError('waiting for a member id before leaving the group'));
+    await this.#leaveGroup(this.#context).then(
+      () => cleanupTasks.delete(this.#leaveGroup),
+      ignoreError('leaving the consumer group'),
+    );
+    debug?.(`Kafka: left the group ${quote(this.group)}`);
+    this.#wakeLocalMembers();
+  }
+
+  readonly #leaveGroup: CleanupTask = async (context) => {
+    const group = context === this.#context ? this.#group : new ConsumerGroup(context, this.group);
+    if (this.memberId !== '') await group.removeMember(this.memberId).catch(ignoring('UNKNOWN_MEMBER_ID'));
+  };
+
+  async #run(): Promise<void> {
+    // The listener's constructor has not returned yet.
+    await Promise.resolve();
+    for (;;) {
+      this.#leaving.signal.throwIfAborted();
+      this.#rebalance ??= new Deferred();
+      this.#needsRejoin = false;
+      try {
+        // A wake-up that comes while the member is joining must still bring its first heartbeat forward.
+        const woken = this.#wakeup.signal;
+        await this.#join();
+        await this.#heartbeat(woken);
+      } catch (error) {
+        const isExpelled = isProtocolError(error, 'UNKNOWN_MEMBER_ID') && this.#listener.owned.length === 0;
+        if (isExpelled) this.memberId = '';
+        else if (!isProtocolError(error, ...REJOIN_ERRORS)) throw error;
+        debug?.(`Kafka: rejoining the group ${quote(this.group)}: ${describeForDebug(error)}`);
+      }
+    }
+  }
+
+  async #join(): Promise<void> {
+    const { sessionTimeout } = this.#context.settings;
+    const request = (): Request<'joinGroupV7'> => {
+      const subscription = { topics: [this.#topic], owned: new Map([[this.#topic, this.#listener.owned]]) };
+      const protocols = [{ name: ASSIGNOR, metadata: encodeSubscription(subscription, this.generation) }];
+      return [this.group, sessionTimeout, sessionTimeout, this.memberId, null, 'consumer', protocols];
+    };
+    if (this.memberId === '') {
+      this.#obtainingId = this.#obtainMemberId(request());
+      await this.#obtainingId;
+    }
+    this.#wakeLocalMembers();
+    const { generationId, leader, members } = await this.#requestBlocking('joinGroupV7', request());
+    this.generation = generationId;
+    const assignments = leader === this.memberId ? await this.#assign(members) : [];
+    const { assignment } = await this.#requestBlocking('syncGroupV5', [
+      this.group,
+      generationId,
+      this.memberId,
+      null,
+      'consumer',
+      ASSIGNOR,
+      assignments,
+    ]);
+    this.#leaving.signal.throwIfAborted();
+    const partitions = decodeAssignment(assignment).get(this.#topic) ?? [];
+    debug?.(
+      `Kafka: generation ${generationId} of the group ${quote(this.group)} assigns the partitions [${partitions.join(', ')}] of ${quote(this.#topic)}`,
+    );
+    this.#listener.onAssigned(partitions);
+    this.#rebalance?.resolve();
+    this.#rebalance = undefined;
+  }
+
+  /** The coordinator answers a first JoinGroup at once, with the member id to join under. */
+  #obtainMemberId(request: Request<'joinGroupV7'>): Promise<void> {
+    const send = async (to: Endpoint) => {
+      const { errorCode, memberId } = await this.#context.cluster.request('joinGroupV7', request, {
+        to,
+        returnsErrorCodes: true,
+      });
+      if (errorCode !== 0) ignoring('MEMBER_ID_REQUIRED')(new KafkaProtocolError(errorCode));
+      this.memberId = memberId ?? '';
+    };
+    return this.#group.coordinator.retry(send, { signal: this.#leaving.signal });
+  }
+
+  /** Sends a request that the coordinator answers only when the other members have sent theirs. */
+  #requestBlocking<Name extends ApiName>(name: Name, request: Request<Name>): Promise<Response<Name>> {
+    const { signal } = this.#leaving;
+    const send = async (connection: NodeConnection) => {
+      signal.throwIfAborted();
+      const stopListening = onAbort(signal, () => connection.destroy(closedError('consumer')));
+      return connection.request(name, request, { wait: MAX_REBALANCE_TIME }).finally(stopListening);
+    };
+    return this.#group.coordinator.retry((to) => this.#context.cluster.pool.withDedicated(to, send), { signal });
+  }
+
+  async #assign(members: Response<'joinGroupV7'>['members']) {
+    const subscriptions = new Map(
+      members.map(({ memberId, metadata }) => [memberId, decodeSubscription(metadata as Buffer)]),
+    );
+    const counts = new Map<string, number>();
+    for (const name of new Set([...subscriptions.values()].flatMap(({ topics }) => topics))) {
+      // This client may lack the permission to describe a topic that another member subscribes to.
+      const topic = await this.#context.topics.lookUp(name).catch(ignoring('TOPIC_AUTHORIZATION_FAILED'));
+      const known = name === this.#topic ? this.#listener.partitionCount : 0;
+      counts.set(name, Math.max(topic?.leaders.length ?? 0, known));
+    }
+    return Array.from(assign(subscriptions, counts), ([memberId, own]) => ({
+      memberId,
+      assignment: encodeAssignment(own),
+    }));
+  }
+
+  /** Sends heartbeats, and ends when the member has to rejoin. */
+  async #heartbeat(wokenWhileJoining: AbortSignal): Promise<void> {
+    const { signal } = this.#leaving;
+    let woken = wokenWhileJoining;
+    for (;;) {
+      await sleep(HEARTBEAT_INTERVAL, signal, woken, this.#context.cluster.ended);
+      woken = this.#wakeup.signal;
+      if (this.#needsRejoin || signal.aborted) return;
+      await this.#group.coordinator.request('heartbeatV4', () => [this.group, this.generation, this.memberId], {
+        signal,
+      });
+    }
+  }
+
+  #wakeLocalMembers(): void {
+    for (const member of this.#context.groupMembers) if (member !== this && member.group === this.group) member.wake();
+  }
+}
