@@ -15,9 +15,9 @@ import type { RepositoryOptions } from './repository/options.js';
 
 /** The options of `createJobs()`. */
 export interface JobsOptions extends RepositoryOptions {
-  /** The jobs that `restart` and `recover` know, beside those that other calls were given. */
+  /** The jobs that `restart` and `recover` can run, in addition to the jobs that were passed to other calls. */
   readonly jobs?: readonly Job[];
-  /** For events, launching by message, remote steps, and reading and writing messages. */
+  /** The client for events, launching by message, remote steps, and reading and writing messages. */
   readonly jms?: Jms;
   /** Where events go if there is a `jms`. Default: the topic `jmskit.jobs`. */
   readonly events?: Destination | false;
@@ -31,36 +31,42 @@ export interface MessageTriggerOptions<Payload, Input> extends Omit<
   ListenerOptions<Payload>,
   'acknowledge' | 'transacted'
 > {
-  /** Default: the payload. */
+  /** Derives the job's parameters from a message. Default: the payload. */
   readonly parameters?: (payload: Payload, message: ReceivedMessage) => Input;
 }
 
 export interface ArrivedFile {
-  /** Absolute. */
+  /** The absolute path of the file. */
   readonly path: string;
   readonly size: number;
   readonly modified: Date;
 }
 
 export interface FolderTriggerOptions<Input> {
-  /** Default: `{ file: path }`. */
+  /** Derives the job's parameters from a file. Default: `{ file: path }`. */
   readonly parameters?: (file: ArrivedFile) => Input;
-  /** Which names count. Hidden files, and those that end in `.part`, `.tmp` and the like, never do. Default: all. */
+  /**
+   * The file names that launch the job. Hidden files, and names that end in `.part`, `.tmp` and the like, never do.
+   * Default: all.
+   */
   readonly match?: RegExp;
-  /** Milliseconds for which a file has to stay unchanged to have arrived. Default 5,000. */
+  /** Milliseconds for which a file has to stay unchanged before it counts as complete. Default 5,000. */
   readonly settle?: number;
 }
 
 export interface ScheduleTriggerOptions<Input> {
-  /** Gets the time that was due, so that processes with the same schedule run one instance. Default: `{ time }`, in ISO form. */
+  /**
+   * Derives the job's parameters from the scheduled time, so that processes with the same schedule run one instance.
+   * Default: `{ time }`, in ISO form.
+   */
   readonly parameters?: (time: Date) => Input;
-  /** Such as `Europe/Paris`. Default: that of the process. */
+  /** The time zone of the pattern, such as `Europe/Paris`. Default: the time zone of the process. */
   readonly timeZone?: string;
 }
 
 /** Launches jobs until it is stopped. */
 export interface Trigger {
-  /** Executions that it has launched go on. */
+  /** Stops launching. Executions that the trigger has already launched continue. */
   stop(): Promise<void>;
 }
 
@@ -69,8 +75,9 @@ export interface Jobs extends AsyncDisposable {
   /** The repository's database. */
   readonly db: SqlClient;
   /**
-   * Resolves with the execution's id once that is recorded. An instance that has not completed goes on from its last commit.
-   * Fails with `ALREADY_COMPLETED` if it has, and with `IN_USE` while it runs in any process.
+   * Launches a job, and resolves with the execution's id once the execution is recorded. An instance that has not
+   * completed resumes from its last commit. Fails with `ALREADY_COMPLETED` if the instance has completed, and with
+   * `IN_USE` while it runs in any process.
    */
   launch<Input>(
     job: Job<Input>,
@@ -78,30 +85,47 @@ export interface Jobs extends AsyncDisposable {
   ): Promise<string>;
   /** Launches the instance of that execution again, and resolves with the new id. */
   restart(executionId: string): Promise<string>;
-  /** Restarts every interrupted instance of the known jobs, and resolves with the new ids. Call it when a service starts. */
+  /**
+   * Restarts every interrupted instance of the known jobs, and resolves with the new ids. Call it when a service
+   * starts.
+   */
   recover(): Promise<string[]>;
-  /** Asks an execution, in any process, to stop after its present chunk. */
+  /** Asks an execution, in any process, to stop after its current chunk. */
   stop(executionId: string): Promise<void>;
-  /** Resolves when it has ended, however that was. Default: no timeout. */
+  /** Resolves when the execution has ended, whatever its status. Default: no timeout. */
   wait(executionId: string, options?: CallOptions): Promise<Execution>;
-  /** Its status, and the counts of its steps. Fails with `NOT_FOUND` if there is none. */
+  /**
+   * Resolves with an execution's status and the counts of its steps. Fails with `NOT_FOUND` if there is no such
+   * execution.
+   */
   describeExecution(executionId: string): Promise<Execution>;
-  /** The newest first. */
+  /** Lists executions, the newest first. */
   listExecutions(filter?: ExecutionFilter): Promise<Execution[]>;
-  /** What its instance has skipped, the oldest first. */
+  /** Lists the items that the execution's instance has skipped, the oldest first. */
   listSkipped(executionId: string): AsyncIterable<SkippedItem>;
-  /** Adds a listener that launches the job for each message. It acknowledges, and replies `{ executionId }`, once that is recorded. */
+  /**
+   * Adds a listener that launches the job for each message. Once the execution is recorded, the listener acknowledges
+   * the message and replies `{ executionId }`.
+   */
   launchOnMessage<Input, Payload = Input>(
     destination: Destination<unknown, Payload> | string,
     job: Job<Input>,
     options?: MessageTriggerOptions<Payload, NoInfer<Input>>,
   ): MessageListenerContainer;
-  /** Launches the job for each file that has finished arriving in the folder, those that are there included. */
+  /**
+   * Launches the job for each file that has finished arriving in the folder, including the files that are already
+   * there.
+   */
   launchOnFile<Input>(folder: string, job: Job<Input>, options?: FolderTriggerOptions<NoInfer<Input>>): Trigger;
   /** Launches the job at the times of a cron pattern, which may begin with seconds. */
   launchOnSchedule<Input>(pattern: string, job: Job<Input>, options?: ScheduleTriggerOptions<NoInfer<Input>>): Trigger;
-  /** Adds a listener that works on the shares of the job's remote steps, `concurrency` at a time. Default 1. */
+  /**
+   * Adds a listener that runs the chunks and partitions of the job's remote steps, `concurrency` at a time. Default 1.
+   */
   work(job: Job, options?: { readonly concurrency?: number }): MessageListenerContainer;
-  /** Stops triggers and workers, interrupts executions after their present chunks, and closes a database that it opened. */
+  /**
+   * Stops triggers and workers, interrupts executions after their current chunks, and closes the database if
+   * `createJobs` opened it.
+   */
   close(options?: CallOptions): Promise<void>;
 }

@@ -3,10 +3,10 @@ import { reasonOf } from '../support/errors.js';
 import { isObject } from '../support/objects.js';
 import { printable, truncate } from '../support/text.js';
 
-/** Another process has this work now, or has done it. */
-export class Superseded extends NonRetryableError {}
+/** Thrown when another process has taken over this work, or has already done it. */
+export class OptimisticLockError extends NonRetryableError {}
 
-/** An error as it is recorded. PostgreSQL names the offending row in `detail`. */
+/** The text with which an error is recorded. It includes `detail`, where PostgreSQL names the offending row. */
 export function failureText(error: unknown): string {
   const detail = isObject(error) && typeof error.detail === 'string' ? `. ${error.detail}` : '';
   return printable(truncate(reasonOf(error).replace(/\s*\n\s*/g, ' ') + detail, 2_000));

@@ -2,6 +2,7 @@ import { invalidArgument } from '../support/errors.js';
 import { getOwn, isObject } from '../support/objects.js';
 import { checkValue, is } from '../support/options.js';
 import { describeValue, quote } from '../support/text.js';
+import { awaitAll } from './await-all.js';
 import type { StepContext } from './steps/api.js';
 import type { Step } from './steps/step.js';
 import { FAILED } from './steps/run.js';
@@ -21,17 +22,20 @@ interface Branch {
 /** The order of a job's steps. An array runs in sequence. */
 export type Flow = Step | Parallel | Branch | readonly Flow[];
 
-/** Runs the flows side by side. If one fails, the others finish first. */
+/** Runs the flows concurrently. If one fails, the others finish before the failure takes effect. */
 export const parallel = (...flows: readonly Flow[]): Flow => ({ kind: 'parallel', flows });
 
-/** Runs `step`, and then the route that its exit status names. `*` takes any other but `failed`, which fails the job if it has no route. */
+/**
+ * Runs `step`, and then the route that its exit status names. The route `*` matches any other status except `failed`. A
+ * failed step fails the job unless there is a route named `failed`.
+ */
 export function branch(step: Step, routes: Readonly<Record<string, Flow>>): Flow {
   checkValue('The first argument of branch()', step, is.rule('a step', isStep));
   checkValue('The routes of branch()', routes, is.record);
   return { kind: 'branch', step, routes };
 }
 
-/** Runs the route that `decision` names. The choice is recorded as a step, so a restart keeps to it. */
+/** Runs the route that `decision` names. The choice is recorded as a step, so a restart takes the same route. */
 export function decide<Route extends string>(
   name: string,
   decision: (context: StepContext) => NoInfer<Route> | Promise<NoInfer<Route>>,
@@ -49,7 +53,7 @@ export function decide<Route extends string>(
 export const isStep = (value: unknown): value is Step => isObject(value) && value.kind === 'step';
 const isSequence = (flow: Flow): flow is readonly Flow[] => Array.isArray(flow);
 
-/** The steps by name. One may stand in several routes, and runs once. */
+/** Collects and validates the steps of a flow, by name. A step may appear in several routes, and then runs once. */
 export function stepsIn(flow: Flow, found = new Map<string, Step>()): Map<string, Step> {
   if (isSequence(flow)) for (const each of flow) stepsIn(each, found);
   else if (isStep(flow)) {
@@ -62,20 +66,20 @@ export function stepsIn(flow: Flow, found = new Map<string, Step>()): Map<string
   return found;
 }
 
-/** A step has failed, and that is recorded. */
-export class StepFailure extends Error {}
+/** Thrown after the failure of a step has been recorded. */
+export class StepFailedError extends Error {}
 
-/** `runStep` resolves with the exit status. */
+/** Runs the steps of a flow in their order. `runStep` resolves with the step's exit status. */
 export async function runFlow(flow: Flow, runStep: (step: Step) => Promise<string>): Promise<void> {
   if (isSequence(flow)) for (const each of flow) await runFlow(each, runStep);
   else if (flow.kind === 'step') await runStep(flow);
   else if (flow.kind === 'parallel') {
     const running = flow.flows.map((each) => runFlow(each, runStep));
-    await Promise.all(running).finally(() => Promise.allSettled(running));
+    await awaitAll(running, 'running a parallel flow');
   } else {
     const { step, routes } = flow;
     const status = await runStep(step).catch((error: unknown) =>
-      error instanceof StepFailure && getOwn(routes, FAILED) ? FAILED : Promise.reject(error),
+      error instanceof StepFailedError && getOwn(routes, FAILED) ? FAILED : Promise.reject(error),
     );
     const route = getOwn(routes, status) ?? getOwn(routes, '*');
     if (route === undefined)

@@ -9,9 +9,9 @@ import type { Flow } from './flow.js';
 export interface JobOptions<Input = unknown, Parameters = Input> {
   /** Any Standard Schema validator. Its output is stored, and identifies an instance. Default: any parameters. */
   readonly parameters?: StandardSchemaV1<Input, Parameters>;
-  /** Called for each execution, and by workers. It only describes the work. */
+  /** Returns the job's steps. It is called for each execution and by workers, so it should only describe the work. */
   readonly steps: (parameters: Parameters) => Flow;
-  /** The queue that takes shares to its workers. Default: `jmskit.jobs.<name>`. */
+  /** The queue that carries remote chunks and partitions to the job's workers. Default: `jmskit.jobs.<name>`. */
   readonly workQueue?: string;
 }
 
@@ -20,7 +20,7 @@ export interface Job<Input = never> {
   readonly kind: 'job';
   readonly name: string;
   readonly workQueue: Destination;
-  /** For its type alone. */
+  /** This member only carries the type of the input, and is never set. */
   readonly '~input'?: (input: Input) => void;
   /** @internal */
   readonly schema: StandardSchemaV1 | undefined;
@@ -31,7 +31,7 @@ export interface Job<Input = never> {
 export const isJob = (value: unknown): value is Job => isObject(value) && value.kind === 'job';
 export const jobRule = is.rule('a job, such as defineJob() returns', isJob);
 
-/** Every broker takes it as part of a queue's name. */
+/** A job's name becomes part of a queue name, so it is limited to what every broker accepts. */
 const nameRule = is.rule(
   "up to 100 ASCII letters, digits, '.', '_' and '-'",
   (value) => typeof value === 'string' && /^[\w.-]{1,100}$/.test(value),

@@ -1,15 +1,16 @@
 import type { SqlClient } from '../database/client.js';
-import { TABLE_RULES } from '../database/format.js';
+import { TABLE_RULES } from '../database/schema-migrator.js';
 import { JmsError, type CallOptions, type Destination, type MessageListenerContainer } from '../index.js';
 import { isDestination } from '../message/destination.js';
 import { sleep } from '../support/abort.js';
 import { CALL_RULES, Deadline, withDeadline } from '../support/deadline.js';
-import { closedError, ignore, invalidArgument } from '../support/errors.js';
+import { ignoreError } from '../support/debug.js';
+import { closedError, invalidArgument, markHandled } from '../support/errors.js';
 import { InFlight } from '../support/in-flight.js';
 import { checkOptions, checkValue, is, type Rules } from '../support/options.js';
 import { loggerRule } from '../support/event-publisher.js';
 import { quote } from '../support/text.js';
-import { Announcer } from './announcer.js';
+import { JobEventPublisher } from './job-event-publisher.js';
 import type {
   FolderTriggerOptions,
   Jobs,
@@ -20,19 +21,19 @@ import type {
 } from './api.js';
 import type { Execution, ExecutionFilter, SkippedItem } from './records.js';
 import { isJob, jobRule, type Job } from './job.js';
-import { Launcher, type Launch } from './launcher.js';
+import { JobLauncher, type LaunchResult } from './job-launcher.js';
 import { addWorker } from './remote/worker.js';
-import { askToStop } from './repository/executions.js';
+import { requestStop } from './repository/executions.js';
 import { findExecution, findExecutions, isActive, skippedBy } from './repository/queries.js';
 import { databaseRule, openRepository, type Repository } from './repository/repository.js';
 import { requireJms } from './steps/run.js';
 import { toStored } from './stored-json.js';
 import { watchFolder } from './triggers/folder.js';
 import { listenForLaunches } from './triggers/message.js';
-import { keepSchedule } from './triggers/schedule.js';
-import type { Target } from './triggers/target.js';
+import { startSchedule } from './triggers/schedule.js';
+import type { TriggeredJob } from './triggers/triggered-job.js';
 
-const WAIT_INTERVAL = 200;
+const POLL_INTERVAL = 200;
 
 const RULES: Rules<JobsOptions> = {
   ...TABLE_RULES,
@@ -53,7 +54,7 @@ const FILTER_RULES: Rules<ExecutionFilter> = {
 
 const idRule = is.rule('a string of digits', (value) => typeof value === 'string' && /^\d{1,18}$/.test(value));
 
-/** Creates what launches jobs and keeps their records. Nothing is opened until it is used. */
+/** Creates the service that launches jobs and keeps their records. Nothing is opened until it is used. */
 export function createJobs(options: JobsOptions = {}): Jobs {
   checkOptions('createJobs()', options, RULES);
   return new JobService(options);
@@ -62,34 +63,37 @@ export function createJobs(options: JobsOptions = {}): Jobs {
 class JobService implements Jobs {
   readonly db: SqlClient = { query: async (text, values) => (await this.#repository()).database.query(text, values) };
   readonly #options: JobsOptions;
-  readonly #known = new Map<string, Job>();
-  readonly #announcer: Announcer;
-  readonly #launcher: Launcher;
-  readonly #sources: { stop(options?: CallOptions): Promise<void> }[] = [];
-  /** Those who wait for an execution get to read how it ended, before the database is closed. */
-  readonly #looks = new InFlight();
+  readonly #jobsByName = new Map<string, Job>();
+  readonly #events: JobEventPublisher;
+  readonly #launcher: JobLauncher;
+  /** The triggers and workers that `close()` has to stop. */
+  readonly #stoppables: { stop(options?: CallOptions): Promise<void> }[] = [];
+  /**
+   * The status queries of `wait()`. Closing waits for them, so that callers can still read how their executions ended.
+   */
+  readonly #statusQueries = new InFlight();
   readonly #closing = new AbortController();
   #opening: Promise<Repository> | undefined;
   #closed: Promise<void> | undefined;
 
   constructor(options: JobsOptions) {
     this.#options = options;
-    this.#announcer = new Announcer(options);
-    this.#launcher = new Launcher(options, this.#announcer, () => this.#repository(), this.#closing.signal);
+    this.#events = new JobEventPublisher(options);
+    this.#launcher = new JobLauncher(options, this.#events, () => this.#repository(), this.#closing.signal);
     for (const job of options.jobs ?? []) {
-      if ((this.#known.get(job.name) ?? job) !== job)
+      if ((this.#jobsByName.get(job.name) ?? job) !== job)
         throw invalidArgument(`Two jobs have the name ${quote(job.name)}.`);
-      this.#learn(job);
+      this.#register(job);
     }
   }
 
   async launch(job: Job, parameters?: unknown): Promise<string> {
-    return idOf(await this.#launcher.launch(this.#learn(job), parameters), job);
+    return idOf(await this.#launcher.launch(this.#register(job), parameters), job);
   }
 
   async restart(executionId: string): Promise<string> {
     const { job: name, parameters } = await this.describeExecution(executionId);
-    const job = this.#known.get(name);
+    const job = this.#jobsByName.get(name);
     if (job === undefined)
       throw new JmsError('NOT_FOUND', `The job ${quote(name)} is not known here. Add it to 'jobs'.`);
     return idOf(await this.#relaunch(job, parameters), job);
@@ -98,7 +102,7 @@ class JobService implements Jobs {
   async recover(): Promise<string[]> {
     const repository = await this.#repository();
     const ids = [] as string[];
-    for (const job of this.#known.values()) {
+    for (const job of this.#jobsByName.values()) {
       const found = await findExecutions(repository, {
         job: job.name,
         status: 'interrupted',
@@ -106,7 +110,7 @@ class JobService implements Jobs {
         limit: 10_000,
       });
       for (const { parameters } of found.reverse()) {
-        while (!this.#launcher.hasRoom) await sleep(WAIT_INTERVAL);
+        while (!this.#launcher.hasCapacity) await sleep(POLL_INTERVAL);
         const { outcome, id } = await this.#relaunch(job, parameters);
         if (outcome === 'launched') ids.push(id as string);
       }
@@ -117,20 +121,21 @@ class JobService implements Jobs {
   async stop(executionId: string): Promise<void> {
     this.#launcher.stop(executionId);
     const { status } = await this.describeExecution(executionId);
-    // One that is interrupted then counts as stopped, which `recover()` leaves alone.
-    if (isActive(status) || status === 'interrupted') await askToStop(await this.#repository(), executionId);
+    // An interrupted execution then counts as stopped, so `recover()` does not restart it.
+    if (isActive(status) || status === 'interrupted') await requestStop(await this.#repository(), executionId);
   }
 
   async wait(executionId: string, options: CallOptions = {}): Promise<Execution> {
     checkOptions('wait()', options, CALL_RULES);
     const { timeout = Infinity, signal } = options;
     return withDeadline('Waiting for the execution', { timeout, signal }, async (deadline) => {
-      for (; ; await deadline.race(sleep(WAIT_INTERVAL))) {
-        const looking = Promise.resolve(this.#launcher.endOf(executionId)).then(() =>
+      for (;;) {
+        const query = Promise.resolve(this.#launcher.endOf(executionId)).then(() =>
           this.describeExecution(executionId),
         );
-        const execution = await deadline.race(this.#looks.track(looking));
+        const execution = await deadline.race(this.#statusQueries.track(query));
         if (!isActive(execution.status)) return execution;
+        await deadline.race(sleep(POLL_INTERVAL));
       }
     });
   }
@@ -156,15 +161,15 @@ class JobService implements Jobs {
     options: MessageTriggerOptions<Payload, Input> = {},
   ): MessageListenerContainer {
     const jms = requireJms(this.#options.jms, 'Launching by message');
-    return this.#keep(listenForLaunches(jms, destination, this.#targetFor(job), options));
+    return this.#stopOnClose(listenForLaunches(jms, destination, this.#triggeredJob(job), options));
   }
 
   launchOnFile<Input>(folder: string, job: Job<Input>, options: FolderTriggerOptions<Input> = {}): Trigger {
-    return this.#keep(watchFolder(folder, this.#targetFor(job), options));
+    return this.#stopOnClose(watchFolder(folder, this.#triggeredJob(job), options));
   }
 
   launchOnSchedule<Input>(pattern: string, job: Job<Input>, options: ScheduleTriggerOptions<Input> = {}): Trigger {
-    return this.#keep(keepSchedule(pattern, this.#targetFor(job), options));
+    return this.#stopOnClose(startSchedule(pattern, this.#triggeredJob(job), options));
   }
 
   work(job: Job, options: { readonly concurrency?: number } = {}): MessageListenerContainer {
@@ -172,76 +177,79 @@ class JobService implements Jobs {
     const jms = requireJms(this.#options.jms, 'A worker');
     const { concurrency = 1 } = options;
     const repository = () => this.#repository();
-    return this.#keep(
-      addWorker({ job: this.#learn(job), jms, concurrency, repository, closing: this.#closing.signal }),
+    return this.#stopOnClose(
+      addWorker({ job: this.#register(job), jms, concurrency, repository, closing: this.#closing.signal }),
     );
   }
 
   async close(options: CallOptions = {}): Promise<void> {
     checkOptions('close()', options, CALL_RULES);
-    await (this.#closed ??= this.#close(new Deadline('Closing', options)));
+    this.#closed ??= this.#close(new Deadline('Closing', options));
+    await this.#closed;
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }
 
-  /** A step that outlasts the deadline is left behind, and can commit nothing once its instance is restarted. */
+  /**
+   * A step that is still running at the deadline is abandoned. It can commit nothing once its instance is restarted.
+   */
   async #close(deadline: Deadline): Promise<void> {
-    const stopped = Promise.all(this.#sources.map((source) => source.stop(deadline.remaining)));
+    const stopped = Promise.all(this.#stoppables.map((stoppable) => stoppable.stop(deadline.remaining)));
     this.#closing.abort(closedError('set of jobs'));
-    for (const idle of [
-      () => stopped,
-      () => this.#launcher.idle(),
-      () => this.#looks.idle(),
-      () => this.#announcer.idle(),
-    ])
-      await deadline.race<unknown>(idle()).catch(ignore);
+    await deadline.race(stopped).catch(ignoreError('stopping job triggers and workers'));
+    await deadline.race(this.#launcher.idle()).catch(ignoreError('waiting for job executions to end'));
+    await deadline.race(this.#statusQueries.idle()).catch(ignoreError('waiting for job status queries'));
+    await deadline.race(this.#events.idle()).catch(ignoreError('waiting for job events to be sent'));
     const opening = this.#opening;
     this.#opening = Promise.reject(closedError('set of jobs'));
-    this.#opening.catch(ignore);
-    await deadline.race(Promise.resolve(opening?.then(({ close }) => close()))).catch(ignore);
+    markHandled(this.#opening);
+    await deadline
+      .race(Promise.resolve(opening?.then(({ close }) => close())))
+      .catch(ignoreError('closing the job repository'));
     deadline.end();
   }
 
   #repository(): Promise<Repository> {
-    return (this.#opening ??= openRepository(this.#options).catch((error: unknown) => {
+    this.#opening ??= openRepository(this.#options).catch((error: unknown) => {
       if (!this.#closing.signal.aborted) this.#opening = undefined;
       throw error;
-    }));
+    });
+    return this.#opening;
   }
 
-  #learn(job: Job): Job {
+  #register(job: Job): Job {
     checkValue('The job', job, jobRule);
     this.#closing.signal.throwIfAborted();
-    this.#known.set(job.name, job);
+    this.#jobsByName.set(job.name, job);
     return job;
   }
 
-  #relaunch(job: Job, parameters: unknown): Promise<Launch> {
-    return this.#launcher.launchStored(this.#learn(job), toStored(parameters, 'The parameters'));
+  #relaunch(job: Job, parameters: unknown): Promise<LaunchResult> {
+    return this.#launcher.launchStored(this.#register(job), toStored(parameters, 'The parameters'));
   }
 
-  #targetFor(job: Job): Target {
-    const { name } = this.#learn(job);
+  #triggeredJob(job: Job): TriggeredJob {
+    const { name } = this.#register(job);
     return {
       name,
-      log: this.#announcer,
-      launch: async (input, spared, signal) => {
-        while (!this.#launcher.hasRoom) if (!(await sleep(WAIT_INTERVAL, signal))) throw signal?.reason;
-        return this.#launcher.launch(job, input, spared);
+      log: this.#events,
+      launch: async (input, noRestartStatuses, signal) => {
+        while (!this.#launcher.hasCapacity) if (!(await sleep(POLL_INTERVAL, signal))) throw signal?.reason;
+        return this.#launcher.launch(job, input, noRestartStatuses);
       },
       launchedAt: async (id) => (await this.describeExecution(id)).launchedAt,
     };
   }
 
-  #keep<Source extends Trigger>(source: Source): Source {
-    this.#sources.push(source);
-    return source;
+  #stopOnClose<Stoppable extends Trigger>(stoppable: Stoppable): Stoppable {
+    this.#stoppables.push(stoppable);
+    return stoppable;
   }
 }
 
-function idOf({ outcome, id = '' }: Launch, { name }: Job): string {
+function idOf({ outcome, id = '' }: LaunchResult, { name }: Job): string {
   if (outcome === 'launched') return id;
   const subject = `The job ${quote(name)} with these parameters`;
   if (outcome === 'running') throw new JmsError('IN_USE', `${subject} is running${id && `, as the execution ${id}`}.`);

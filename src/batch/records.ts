@@ -1,10 +1,10 @@
-// What is recorded and announced of jobs.
+// The types in which executions are recorded and their events are published.
 import type { Counts, Phase } from './steps/api.js';
 
-/** `interrupted`: its process ended, or lost the database. */
+/** `interrupted` means that the execution's process ended, or lost its database connection. */
 export type ExecutionStatus = 'queued' | 'running' | 'completed' | 'failed' | 'stopped' | 'interrupted';
 
-/** The last try at a step. */
+/** The latest attempt at a step. */
 export interface StepExecution {
   readonly name: string;
   readonly status: Exclude<ExecutionStatus, 'queued'>;
@@ -16,7 +16,7 @@ export interface StepExecution {
   readonly endedAt: Date | undefined;
 }
 
-/** One try at an instance of a job. */
+/** One attempt to run an instance of a job. */
 export interface Execution {
   readonly id: string;
   readonly job: string;
@@ -25,11 +25,11 @@ export interface Execution {
   readonly failure: string | undefined;
   readonly launchedAt: Date;
   readonly endedAt: Date | undefined;
-  /** With those that earlier executions ran. */
+  /** The steps of the instance, including those that earlier executions ran. */
   readonly steps: readonly StepExecution[];
 }
 
-/** An item that a step has left out, and why. */
+/** An item that a step has skipped, and the reason. */
 export interface SkippedItem {
   readonly step: string;
   readonly phase: Phase;
@@ -38,7 +38,7 @@ export interface SkippedItem {
   readonly reason: string;
 }
 
-/** `event`, `job`, `status` and `step` are properties of its message too, for selectors. */
+/** An event of a job. `event`, `job`, `status` and `step` are also properties of its message, for use in selectors. */
 export interface JobEvent {
   readonly event: 'jobStarted' | 'stepStarted' | 'stepEnded' | 'jobEnded';
   readonly job: string;
@@ -53,8 +53,8 @@ export interface JobEvent {
 export interface ExecutionFilter {
   /** A job's name. Default: all. */
   readonly job?: string;
-  /** Default: all. */
+  /** Only executions with this status. Default: all. */
   readonly status?: ExecutionStatus;
-  /** Default 100. */
+  /** The most executions to list. Default 100. */
   readonly limit?: number;
 }

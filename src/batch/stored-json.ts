@@ -1,52 +1,58 @@
-// Parameters, states, positions and the items of remote chunks, as JSON that loses nothing. A stored format.
+// Lossless JSON for parameters, states, positions and the items of remote chunks. This is a stored format.
 import { invalidArgument } from '../support/errors.js';
 import { isObject, isRecord, setOwn } from '../support/objects.js';
 import { describeValue } from '../support/text.js';
 
 const MAX_DEPTH = 100;
 
-/** What JSON lacks is an object with one of these keys. A user's key that begins with `$` gets another. */
-const READERS: Readonly<Record<string, (text: string) => unknown>> = {
+/**
+ * A value that JSON cannot express is stored as an object with one of these keys. A user's key that begins with `$` is
+ * escaped with a second `$`.
+ */
+const DECODERS: Readonly<Record<string, (text: string) => unknown>> = {
   $bigint: BigInt,
   $number: Number,
   $date: (text) => new Date(text),
   $bytes: (text) => Buffer.from(text, 'base64'),
 };
 
-/** With sorted keys, so that equal values give equal text. `subject` begins the error for what cannot be stored. */
+/**
+ * Serializes a value with sorted keys, so that equal values give equal text. `subject` begins the error message for a
+ * value that cannot be stored.
+ */
 export function toStored(value: unknown, subject: string): string {
-  function pack(item: unknown, depth: number): unknown {
+  function encode(item: unknown, depth: number): unknown {
     if (typeof item === 'string' || typeof item === 'boolean' || item === null || item === undefined) return item;
     if (typeof item === 'number') return Number.isFinite(item) ? item : { $number: String(item) };
     if (typeof item === 'bigint') return { $bigint: String(item) };
     if (depth > MAX_DEPTH) throw invalidArgument(`${subject} cannot be stored: it is circular, or nested too deeply.`);
     if (item instanceof Date && !Number.isNaN(item.getTime())) return { $date: item.toISOString() };
     if (item instanceof Uint8Array) return { $bytes: Buffer.from(item).toString('base64') };
-    if (Array.isArray(item)) return item.map((each) => pack(each, depth + 1));
+    if (Array.isArray(item)) return item.map((each) => encode(each, depth + 1));
     if (!isRecord(item)) throw invalidArgument(`${subject} cannot be stored: it holds ${describeValue(item)}.`);
-    if (typeof item.toJSON === 'function') return pack((item.toJSON as () => unknown)(), depth + 1);
-    const packed = {};
+    if (typeof item.toJSON === 'function') return encode((item.toJSON as () => unknown)(), depth + 1);
+    const encoded = {};
     for (const key of Object.keys(item).sort())
-      setOwn(packed, key[0] === '$' ? `$${key}` : key, pack(item[key], depth + 1));
-    return packed;
+      setOwn(encoded, key[0] === '$' ? `$${key}` : key, encode(item[key], depth + 1));
+    return encoded;
   }
-  return JSON.stringify(pack(value, 0) ?? null);
+  return JSON.stringify(encode(value, 0) ?? null);
 }
 
-export const fromStored = (text: string): unknown => unpack(JSON.parse(text));
+export const fromStored = (text: string): unknown => decode(JSON.parse(text));
 
-function unpack(item: unknown): unknown {
-  if (Array.isArray(item)) return item.map(unpack);
+function decode(item: unknown): unknown {
+  if (Array.isArray(item)) return item.map(decode);
   if (!isObject(item)) return item;
-  const unpacked = {};
+  const decoded = {};
   for (const key of Object.keys(item)) {
-    if (key[0] === '$' && key[1] !== '$') return READERS[key]?.(item[key] as string);
-    setOwn(unpacked, key[0] === '$' ? key.slice(1) : key, unpack(item[key]));
+    if (key[0] === '$' && key[1] !== '$') return DECODERS[key]?.(item[key] as string);
+    setOwn(decoded, key[0] === '$' ? key.slice(1) : key, decode(item[key]));
   }
-  return unpacked;
+  return decoded;
 }
 
-/** JSON for other programs to read, where a bigint is a string and bytes are Base64. */
+/** Serializes a value as ordinary JSON for other programs: a bigint becomes a string, and bytes become Base64. */
 export const toPlainJson = (value: unknown): string =>
   JSON.stringify(value ?? null, function (this: Record<string, unknown>, key, converted: unknown) {
     const original = this[key];

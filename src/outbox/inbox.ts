@@ -18,8 +18,8 @@ import {
   type Queryable,
   type SqlClient,
 } from '../database/client.js';
-import { TABLE_RULES, type TableOptions } from '../database/format.js';
-import { FORMAT, tablesIn } from './tables.js';
+import { TABLE_RULES, type TableOptions } from '../database/schema-migrator.js';
+import { MIGRATOR, tablesIn } from './tables.js';
 
 /** The options of `createInbox()`. */
 export interface InboxOptions extends TableOptions {
@@ -31,17 +31,17 @@ export interface InboxOptions extends TableOptions {
 
 /** What a handler of an inbox gets beside the payload. */
 export interface InboxContext<Client = SqlClient> extends ListenerContext {
-  /** Has the transaction that records the message. */
+  /** The client of the transaction that records the message. */
   readonly db: Client;
 }
 
 type Key = string | number | bigint;
 
-/** Gives each message its effect on the database once, however often it is delivered. */
+/** Applies each message's changes to the database exactly once, however often the message is delivered. */
 export interface Inbox<Client = SqlClient> {
   /**
-   * Wraps a listener's handler in `once`. `key` tells messages apart in place of their ids.
-   * For a message that has been handled, the handler does not run and there is no reply.
+   * Wraps a listener's handler in `once`. If `key` is given, it identifies a message in place of the message id. For a
+   * message that has already been handled, the handler does not run and no reply is sent.
    */
   handler<Payload = unknown>(
     name: string,
@@ -49,8 +49,8 @@ export interface Inbox<Client = SqlClient> {
     options?: { readonly key?: (payload: Payload, message: ReceivedMessage) => Key },
   ): MessageHandler<Payload>;
   /**
-   * Runs `work` in a transaction that also records the message's id, or `key`, under `name`. Resolves with undefined,
-   * without running it, if that is recorded already. Nothing is committed once `signal` has aborted.
+   * Runs `work` in a transaction that also records the message's id, or `key`, under `name`. If the id is already
+   * recorded, `work` does not run and the call resolves with undefined. Nothing is committed once `signal` has aborted.
    */
   once<T>(
     name: string,
@@ -74,9 +74,12 @@ const nameRule = is.rule(
   (value) => is.name.test(value) && (value as string).length <= 200,
 );
 
-/** Text can hold no NUL, and an index no long entry. A stored format. */
-function storedKey(key: unknown, { destination }: ReceivedMessage, isOwn: boolean): string {
-  if (!isOwn && !key) {
+/**
+ * Returns the key as the inbox table stores it, which is a stored format. A key is hashed where necessary, because a
+ * text column cannot hold a NUL character and an index cannot hold a long entry.
+ */
+function storedKey(key: unknown, { destination }: ReceivedMessage, hasCustomKey: boolean): string {
+  if (!hasCustomKey && !key) {
     const problem = `A message from ${describeDestination(destination)} has no id, so it cannot be told from its duplicate.`;
     throw new NonRetryableError(`${problem} Have its sender set one, or give the inbox a 'key'.`);
   }
@@ -88,19 +91,24 @@ function storedKey(key: unknown, { destination }: ReceivedMessage, isOwn: boolea
   return isPlain ? text : `sha256:${createHash('sha256').update(text, 'utf16le').digest('hex')}`;
 }
 
-/** Creates an inbox. `Client` is the type of a connection of your database, such as `PoolClient`. It needs no closing. */
+/**
+ * Creates an inbox. `Client` is the type of a connection of your database, such as `PoolClient`. It needs no closing.
+ */
 export function createInbox<Client = SqlClient>(options: InboxOptions): Inbox<Client> {
   checkOptions('createInbox()', options, RULES);
   checkValue("The option 'database' of createInbox()", (options as InboxOptions | undefined)?.database, queryableRule);
   const { database, retention = 30 * DAY } = options;
   const tables = tablesIn(options);
-  const pruneAt = new Map<string, number>();
-  let isChecked = false;
+  const nextPruneAt = new Map<string, number>();
+  let isVersionChecked = false;
 
-  /** A little at a time and as part of the work, so that there is no timer to stop. */
+  /**
+   * Deletes expired keys. Pruning runs in small batches within the handlers' transactions, so there is no timer to
+   * stop.
+   */
   async function prune(client: Queryable, name: string): Promise<void> {
-    if (retention > Date.now() || performance.now() < (pruneAt.get(name) ?? 0)) return;
-    pruneAt.set(name, performance.now() + Math.min(retention, PRUNING.interval));
+    if (retention > Date.now() || performance.now() < (nextPruneAt.get(name) ?? 0)) return;
+    nextPruneAt.set(name, performance.now() + Math.min(retention, PRUNING.interval));
     const pruned = await rowsOf(
       client,
       `DELETE FROM ${tables.inbox} WHERE handler = $1 AND key = ANY (ARRAY(
@@ -108,11 +116,14 @@ export function createInbox<Client = SqlClient>(options: InboxOptions): Inbox<Cl
          ORDER BY handled_at LIMIT ${PRUNING.rows} FOR UPDATE SKIP LOCKED)) RETURNING 1`,
       [name, retention],
     );
-    if (pruned.length === PRUNING.rows) pruneAt.delete(name);
+    if (pruned.length === PRUNING.rows) nextPruneAt.delete(name);
   }
 
-  /** PostgreSQL answers COMMIT with a silent rollback after a failed statement, and the message would be acknowledged. */
-  async function requireIntact(client: Queryable, record: unknown[]): Promise<void> {
+  /**
+   * Throws if the transaction can no longer commit. After a failed statement PostgreSQL answers COMMIT with a silent
+   * rollback, and the message would then be acknowledged without its effect.
+   */
+  async function requireCommittable(client: Queryable, record: unknown[]): Promise<void> {
     const found = await rowsOf(client, `SELECT FROM ${tables.inbox} WHERE handler = $1 AND key = $2`, record).catch(
       (error: unknown) => (sqlStateOf(error) === IN_FAILED_TRANSACTION ? [] : Promise.reject(error)),
     );
@@ -126,18 +137,18 @@ export function createInbox<Client = SqlClient>(options: InboxOptions): Inbox<Cl
     checkValue("The 'message' of the context", (context as Partial<typeof context> | undefined)?.message, is.record);
     checkValue('The work of once()', work, is.function);
     const { message, signal } = context;
-    const isOwn = 'key' in context;
-    const record = [name, storedKey(isOwn ? context.key : message.messageId, message, isOwn)];
+    const hasCustomKey = 'key' in context;
+    const record = [name, storedKey(hasCustomKey ? context.key : message.messageId, message, hasCustomKey)];
     return inTransaction(database, async (client) => {
-      if (!isChecked) await FORMAT.require(client, tables);
-      isChecked = true;
-      // A duplicate that is being handled elsewhere waits here for that outcome.
+      if (!isVersionChecked) await MIGRATOR.requireCurrentVersion(client, tables);
+      isVersionChecked = true;
+      // If another transaction is handling a duplicate, this insert waits until that transaction ends.
       const insert = `INSERT INTO ${tables.inbox} (handler, key) VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING 1`;
       if ((await rowsOf(client, insert, record)).length === 0) return undefined;
       const result = await work(client as Client);
-      await requireIntact(client, record);
+      await requireCommittable(client, record);
       await prune(client, name);
-      // The handler may have stopped halfway.
+      // An aborted handler may have returned with its work half done, so its transaction must not commit.
       if (signal?.aborted) throw abortError('Handling the message', signal);
       return result;
     });
@@ -152,8 +163,8 @@ export function createInbox<Client = SqlClient>(options: InboxOptions): Inbox<Cl
       const { key } = handlerOptions;
       return (payload, context) => {
         const { message, signal, attempt } = context;
-        const told = { message, signal, ...(key && { key: key(payload, message) }) };
-        return once(name, told, (db) =>
+        const onceContext = { message, signal, ...(key && { key: key(payload, message) }) };
+        return once(name, onceContext, (db) =>
           handle(payload, { message, signal, attempt, acknowledge: refuseAcknowledging, db }),
         );
       };

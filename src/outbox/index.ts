@@ -1,6 +1,6 @@
 // `jmskit/outbox`
 export { migrate } from './tables.js';
-export type { TableOptions } from '../database/format.js';
+export type { TableOptions } from '../database/schema-migrator.js';
 export { createOutbox, type Outbox, type OutboxOptions } from './outbox.js';
 export { createInbox, type Inbox, type InboxContext, type InboxOptions } from './inbox.js';
 export { createRelay } from './relay/relay.js';

@@ -16,21 +16,27 @@ import { completeMessage } from '../message/outgoing.js';
 import { invalidArgument } from '../support/errors.js';
 import { checkOptions, checkValue, is, type Rules } from '../support/options.js';
 import { isPool, queryableRule, rowsOf, type Queryable } from '../database/client.js';
-import { TABLE_RULES, type TableOptions } from '../database/format.js';
-import { CHANNEL, FORMAT, LANES, tablesIn } from './tables.js';
+import { TABLE_RULES, type TableOptions } from '../database/schema-migrator.js';
+import { NOTIFY_CHANNEL, MIGRATOR, SHARD_COUNT, tablesIn } from './tables.js';
 
 /** `converter`, `destinationResolver` and `middleware` are as for a template, and apply when the message is stored. */
 export interface OutboxOptions
   extends TableOptions, Pick<JmsTemplateOptions, 'converter' | 'destinationResolver' | 'middleware'> {
   /** Options for every send. */
   readonly defaults?: { readonly send?: SendDefaults };
-  /** Whether a commit wakes the relays. Commits that notify take turns in PostgreSQL. Default true. */
+  /** Whether a commit wakes the relays with NOTIFY. PostgreSQL serializes the commits that notify. Default true. */
   readonly notify?: boolean;
 }
 
-/** Stores messages in the caller's database transaction. A relay publishes them if, and only if, that commits. */
+/**
+ * Stores messages in the caller's database transaction. A relay publishes them if, and only if, the transaction
+ * commits.
+ */
 export interface Outbox {
-  /** Converts a payload and checks it against the destination's schema. `client` is the one that has the transaction. */
+  /**
+   * Converts a payload, checks it against the destination's schema and stores it. `client` is the connection that runs
+   * the transaction.
+   */
   convertAndSend<Input = unknown>(
     client: Queryable,
     destination: Destination<Input, unknown> | string,
@@ -46,7 +52,7 @@ export interface Outbox {
   ): Promise<SendResult>;
 }
 
-/** A row is read into one string, which has a limit. */
+/** The relay reads a stored message into one string, and the length of a string is limited. */
 const MAX_STORED_LENGTH = 128 * 1024 * 1024;
 
 const RULES: Rules<OutboxOptions> = {
@@ -58,7 +64,7 @@ const RULES: Rules<OutboxOptions> = {
   notify: is.boolean,
 };
 
-/** The template's last middleware stores each message, so it never connects. */
+/** The template's last middleware stores each message instead of sending it, so the template never connects. */
 const NO_BROKER: ConnectionSource = {
   createConnection: () => Promise.reject(invalidArgument('An outbox has no broker.')),
 };
@@ -66,11 +72,11 @@ const NO_BROKER: ConnectionSource = {
 /** Creates an outbox. It holds no connection, and needs no closing. */
 export function createOutbox(options: OutboxOptions = {}): Outbox {
   checkOptions('createOutbox()', options, RULES);
-  const { schema, notify = true, middleware = [], ...converting } = options;
+  const { schema, notify = true, middleware = [], ...templateOptions } = options;
   const tables = tablesIn(options);
   const insert = `INSERT INTO ${tables.outbox} (lane, destination_kind, destination, is_temporary, group_key, message)
-    SELECT $1, $2, $3, $4, $5, $6 WHERE (${FORMAT.versionQuery(tables)}) = ${FORMAT.version}
-    RETURNING ${notify ? `pg_notify('${CHANNEL}', '')` : 'lane'}`;
+    SELECT $1, $2, $3, $4, $5, $6 WHERE (${MIGRATOR.versionQuery(tables)}) = ${MIGRATOR.version}
+    RETURNING ${notify ? `pg_notify('${NOTIFY_CHANNEL}', '')` : 'lane'}`;
 
   async function store(client: Queryable, destination: Destination, given: Message): Promise<SendResult> {
     const message = completeMessage(given);
@@ -81,26 +87,26 @@ export function createOutbox(options: OutboxOptions = {}): Outbox {
       .digest();
     const group = message.groupId === undefined ? null : digest.toString('hex', 0, 16);
     const { kind, name, temporary = false } = destination;
-    const row = [digest.readUInt8() % LANES, kind, name, temporary, group, json];
-    if ((await rowsOf(client, insert, row).catch(FORMAT.nameMissingTables)).length === 0)
-      await FORMAT.require(client, tables);
+    const row = [digest.readUInt8() % SHARD_COUNT, kind, name, temporary, group, json];
+    if ((await rowsOf(client, insert, row).catch(MIGRATOR.explainMissingTables)).length === 0)
+      await MIGRATOR.requireCurrentVersion(client, tables);
     return { messageId: message.messageId };
   }
 
-  const templateOn = (client: Queryable) => {
-    const storing: Middleware = { send: ({ destination, message }) => store(client, destination, message) };
-    return new JmsTemplate(NO_BROKER, { ...converting, middleware: [...middleware, storing] });
+  const templateFor = (client: Queryable) => {
+    const storeMiddleware: Middleware = { send: ({ destination, message }) => store(client, destination, message) };
+    return new JmsTemplate(NO_BROKER, { ...templateOptions, middleware: [...middleware, storeMiddleware] });
   };
-  const checked = (client: Queryable) => {
+  const checkClient = (client: Queryable) => {
     checkValue('The first argument of a send to the outbox', client, queryableRule);
     if (!isPool(client)) return client;
     throw invalidArgument('A pool would store the message outside your transaction. Pass the client that ran BEGIN.');
   };
-  // So that a wrong option fails now.
-  templateOn({ query: async () => ({ rows: [] }) });
+  // A template is built once here, so that an invalid option fails now instead of at the first send.
+  templateFor({ query: async () => ({ rows: [] }) });
 
   return {
-    convertAndSend: async (client, ...rest) => templateOn(checked(client)).convertAndSend(...rest),
-    send: async (client, ...rest) => templateOn(checked(client)).send(...rest),
+    convertAndSend: async (client, ...rest) => templateFor(checkClient(client)).convertAndSend(...rest),
+    send: async (client, ...rest) => templateFor(checkClient(client)).send(...rest),
   };
 }

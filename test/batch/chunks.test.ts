@@ -27,7 +27,8 @@ describe('processors', () => {
     let running = 0;
     let most = 0;
     async function backwards(n) {
-      most = Math.max(most, ++running);
+      running++;
+      most = Math.max(most, running);
       if (n % 4 < 3) await gates[n + 1].opened;
       running--;
       gates[n].open();
@@ -68,7 +69,10 @@ describe('processors', () => {
         onItemError: ({ item, outcome }) => told.push(`${item} ${outcome}`),
         afterChunk: ({ written: count }) => told.push(`after ${count}`),
       })
-        .process((n) => (checks[n]?.(), n))
+        .process((n) => {
+          checks[n]?.();
+          return n;
+        })
         .write(into(written)),
     );
     expect([written, countsOf(execution)]).toMatchObject([[0, 1], { skipped: 3, retries: 4, filtered: 0 }]);
@@ -119,7 +123,10 @@ describe('processors', () => {
   test('finish their chunk at a stop, and a restart does the rest', async () => {
     const { jobs, run } = setUp();
     const written = [];
-    const stopAtFour = async (n, { executionId }) => (n === 4 && (await jobs.stop(executionId)), n);
+    const stopAtFour = async (n, { executionId }) => {
+      if (n === 4) await jobs.stop(executionId);
+      return n;
+    };
     const job = defineJob('stop', {
       steps: () => chunkStep('copy', range(9), { size: 3 }).process(stopAtFour).write(into(written)),
     });
@@ -130,7 +137,10 @@ describe('processors', () => {
 
 describe('an iterable', () => {
   async function* numbers(trip) {
-    for (const n of range(7)) yield (n === 5 && trip(), n);
+    for (const n of range(7)) {
+      if (n === 5) trip();
+      yield n;
+    }
   }
   const options = { size: 2, retry: { initialDelay: 0 } };
 
@@ -253,7 +263,10 @@ describe.each(Object.entries(DATABASES))('SQL on %s', (_title, open) => {
     const job = defineJob('pages', {
       steps: () =>
         chunkStep('read', sqlReader(query, { key: ['at', 'n'], values: [11] }), { size: 3 })
-          .process((row) => (row.n === 7 && trip(), Object.keys(row).length === 2 && row.n))
+          .process((row) => {
+            if (row.n === 7) trip();
+            return Object.keys(row).length === 2 && row.n;
+          })
           .write(into(written)),
     });
     expect([(await run(job)).status, (await run(job)).status, written]).toEqual(['failed', 'completed', range(12)]);
@@ -286,7 +299,10 @@ describe('a file', () => {
     const job = defineJob('export', {
       steps: ({ day }) =>
         chunkStep('write', range(3), { size: 1 })
-          .process((n) => (n === 2 && trips[day](), day))
+          .process((n) => {
+            if (n === 2) trips[day]();
+            return day;
+          })
           .write(fileWriter(file, { line: String })),
     });
     for (const day of 'aba') await run(job, { day });
@@ -310,8 +326,11 @@ describe('a file', () => {
     const trip = failing(1);
     const items = ['plain', 'a,b', 'say "é"', 'two\nlines', ' padded'].map((text, n) => ({ n: BigInt(n), text }));
     const writer = fileWriter(file, { columns: ['n', 'text'] });
-    const write = async (some, ...rest) =>
-      writer.write(some, ...rest).then((position) => (some[0].n === 2n && trip(), position));
+    const write = async (some, ...rest) => {
+      const position = await writer.write(some, ...rest);
+      if (some[0].n === 2n) trip();
+      return position;
+    };
     const job = defineJob('export', {
       steps: () => chunkStep('write', items, { size: 2 }).write({ ...writer, write }),
     });
@@ -365,7 +384,10 @@ describe('messages', () => {
     const job = defineJob('drain', {
       steps: () =>
         chunkStep('read', queueReader(numbers, { idleTimeout: 300 }), options)
-          .process((n) => (n === 4 && trips[0](), n))
+          .process((n) => {
+            if (n === 4) trips[0]();
+            return n;
+          })
           .write(into(written)),
     });
     for (const status of ['failed', 'failed', 'completed']) expect((await run(job)).status).toBe(status);
@@ -398,7 +420,11 @@ describe('messages', () => {
     const trip = failing(1);
     const { run } = setUp({ jms });
     const writer = destinationWriter('out', { sendOptions: (text) => ({ groupId: text }) });
-    const write = (...given) => writer.write(...given).then((position) => (trip(), position));
+    const write = async (...given) => {
+      const position = await writer.write(...given);
+      trip();
+      return position;
+    };
     const job = defineJob('send', { steps: () => chunkStep('send', ['a', 'a']).write({ write }) });
     for (const n of [1, 1, 2]) await run(job, { n });
     const messages = await take((options) => jms.template.receive('out', options), 6);

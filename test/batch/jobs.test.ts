@@ -8,9 +8,19 @@ import { collect, failureOf, gate, range, thrownBy, until } from '../support/asy
 import { closeLater } from '../support/clients.js';
 import { DATABASES, connectionString, failing, newPool, scratch, setUp, untilAborted } from './subject.js';
 
-const noting = (trail) => (name, work) => taskStep(name, async (context) => (trail.push(name), work?.(context)));
+const noting = (trail) => (name, work) =>
+  taskStep(name, async (context) => {
+    trail.push(name);
+    return work?.(context);
+  });
 const waiting = (name, begun = gate()) =>
-  defineJob(name, { steps: () => taskStep('wait', ({ signal }) => (begun.open(), untilAborted(signal))) });
+  defineJob(name, {
+    steps: () =>
+      taskStep('wait', ({ signal }) => {
+        begun.open();
+        return untilAborted(signal);
+      }),
+  });
 
 describe.each(Object.entries(DATABASES))('on %s', (_title, open) => {
   test('parameters identify an instance, whatever their order, and a completed one is not run again', async () => {
@@ -104,7 +114,8 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, open) => {
     const stored = await numbers();
     let kept;
     const insert = async ({ db }) => {
-      await (kept = db).query(`INSERT INTO ${table('numbers')} VALUES (1)`);
+      kept = db;
+      await db.query(`INSERT INTO ${table('numbers')} VALUES (1)`);
       trip();
     };
     const job = defineJob('task', { steps: () => taskStep('insert', insert) });
@@ -144,8 +155,18 @@ describe('a flow', () => {
     const step = noting(trail);
     const { status, steps } = await runSteps([
       parallel(
-        step('left', async () => (left.open(), await right.opened, Promise.reject(new Error('No')))),
-        [step('right', () => (right.open(), left.opened)), step('then')],
+        step('left', async () => {
+          left.open();
+          await right.opened;
+          throw new Error('No');
+        }),
+        [
+          step('right', () => {
+            right.open();
+            return left.opened;
+          }),
+          step('then'),
+        ],
       ),
       step('never'),
     ]);
@@ -282,10 +303,19 @@ describe.skipIf(!connectionString)('on a server', () => {
       defineJob('zombie', {
         steps: () =>
           chunkStep('copy', range(6), { size: 2 })
-            .process(async (n) => (await hold(n), n))
+            .process(async (n) => {
+              await hold(n);
+              return n;
+            })
             .write(sqlWriter('numbers', { schema, columns: { n: (n) => n } })),
       });
-    const id = await jobs.launch(jobWith((n) => n === 2 && (stuck.open(), free.opened)));
+    const id = await jobs.launch(
+      jobWith((n) => {
+        if (n !== 2) return;
+        stuck.open();
+        return free.opened;
+      }),
+    );
     await stuck.opened;
     await jobs.db.query(
       `SELECT pg_terminate_backend(pid) FROM pg_locks WHERE locktype = 'advisory' AND classid = $1::regclass`,
@@ -303,12 +333,18 @@ describe.skipIf(!connectionString)('on a server', () => {
     let isArmed = false;
     pool.on('connect', (client) => {
       const query = client.query.bind(client);
-      client.query = (text, ...rest) =>
-        text === 'COMMIT' && isArmed ? ((isArmed = false), query(text).then(failing(1))) : query(text, ...rest);
+      client.query = (text, ...rest) => {
+        if (text !== 'COMMIT' || !isArmed) return query(text, ...rest);
+        isArmed = false;
+        return query(text).then(failing(1));
+      };
     });
     const { run, schema, numbers } = setUp({ open: () => pool });
     const stored = await numbers();
-    const column = (n) => ((isArmed ||= n === 2), n);
+    const column = (n) => {
+      isArmed ||= n === 2;
+      return n;
+    };
     const job = defineJob('doubt', {
       steps: () =>
         chunkStep('copy', range(6), { size: 2, retry: { initialDelay: 0 } }).write(

@@ -137,7 +137,10 @@ describe('a folder', () => {
       utimesSync(file, 0, 0);
       const job = defineJob('slow', { steps: () => taskStep('wait', () => free.opened.then(failing(1))) });
       const id = await jobs.launch(job, { file });
-      const parameters = (arrived) => (looks.push(path.basename(arrived.path)), { file: arrived.path });
+      const parameters = (arrived) => {
+        looks.push(path.basename(arrived.path));
+        return { file: arrived.path };
+      };
       another().launchOnFile(folder, job, { settle: 10, parameters });
       await until(() => looks.length).toBeGreaterThan(1);
       if (status === 'stopped') await jobs.stop(id);

@@ -17,10 +17,18 @@ function start(program, args, env) {
   const child = spawn(process.execPath, [compiled(program), ...args], { env });
   onTestFinished(() => void child.kill('SIGKILL'));
   const output = { out: '', err: '' };
-  child.stdout.on('data', (chunk) => (output.out += chunk));
-  child.stderr.on('data', (chunk) => (output.err += chunk));
+  child.stdout.on('data', (chunk) => {
+    output.out += chunk;
+  });
+  child.stderr.on('data', (chunk) => {
+    output.err += chunk;
+  });
   const ended = once(child, 'close').then(([code, signal]) => ({ code, signal, ...output }));
-  return { output, ended, kill: (signal = 'SIGKILL') => (child.kill(signal), ended) };
+  const kill = (signal = 'SIGKILL') => {
+    child.kill(signal);
+    return ended;
+  };
+  return { output, ended, kill };
 }
 
 const payments = (args, env = {}) => start('examples/payments/main.js', args, env);

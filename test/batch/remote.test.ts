@@ -74,7 +74,10 @@ describe.each(Object.entries(DATABASES))('remote chunking on %s', (_title, open)
   test('counts a share once that is delivered and answered twice', async () => {
     const { jms, run, worker, writer, stored } = await remoteSetUp({ open });
     const job = copying(writer, (n) => n);
-    const twice = async (_, next) => (await next(), next());
+    const twice = async (_, next) => {
+      await next();
+      return next();
+    };
     await worker(
       job,
       { concurrency: 4 },
@@ -98,7 +101,14 @@ describe('remote chunking', () => {
     const stuck = gate();
     const woken = gate();
     const through = gate();
-    const hang = async (n) => (n === 9 && (stuck.open(), await woken.opened), n === 11 && through.open(), n);
+    const hang = async (n) => {
+      if (n === 9) {
+        stuck.open();
+        await woken.opened;
+      }
+      if (n === 11) through.open();
+      return n;
+    };
     const dying = await worker(copying(writer, hang));
     const id = await jobs.launch(copying(writer, (n) => n));
     await stuck.opened;
@@ -123,7 +133,10 @@ describe('remote chunking', () => {
   test("fails with a worker's error, and a restarted manager carries on", async () => {
     const { run, another, worker, writer, stored } = await remoteSetUp();
     const trip = failing(1);
-    const job = copying(writer, (n) => (n === 13 && trip(), n));
+    const job = copying(writer, (n) => {
+      if (n === 13) trip();
+      return n;
+    });
     await worker(job, { concurrency: 2 });
     const failed = await run(job);
     expect(failed.failure).toBe("The step 'copy' failed. Not yet");
@@ -137,7 +150,11 @@ describe('remote chunking', () => {
   test('holds the skip limit over all workers', async () => {
     const { run, worker, writer } = await remoteSetUp();
     const both = gate();
-    const check = async (n) => (n === 4 && both.open(), await both.opened, n === 0 || n === 4 ? failing(1)() : n);
+    const check = async (n) => {
+      if (n === 4) both.open();
+      await both.opened;
+      return n === 0 || n === 4 ? failing(1)() : n;
+    };
     const job = copying(writer, check, { skip: { limit: 1, skipOn: () => true } });
     await worker(job, { concurrency: 2 });
     expect(await run(job)).toMatchObject({
@@ -172,7 +189,11 @@ describe('remote partitioning', () => {
             range(6).map((n) => Number(part) * 6 + n),
             { size: 2 },
           )
-            .process((n) => (n === 8 && trip(), seen.push(n), n))
+            .process((n) => {
+              if (n === 8) trip();
+              seen.push(n);
+              return n;
+            })
             .write(fileWriter(path.join(folder, `${part}`))),
       }),
     );
@@ -190,10 +211,10 @@ describe('remote partitioning', () => {
     const { jobs, worker } = await remoteSetUp();
     const begun = gate();
     const reasons = [];
-    const wait = ({ signal }) => (
-      begun.open(),
-      untilAborted(signal).finally(() => reasons.push(signal.reason.message))
-    );
+    const wait = ({ signal }) => {
+      begun.open();
+      return untilAborted(signal).finally(() => reasons.push(signal.reason.message));
+    };
     const job = jobOf(() => partitionedStep('wait', { partitions: () => [0], step: () => taskStep('one', wait) }));
     await worker(job, {}, { defaults: { listener: { timeout: 1 } } });
     const id = await jobs.launch(job);
@@ -214,7 +235,9 @@ describe('remote partitioning', () => {
         await db.query(`INSERT INTO ${table('numbers')} VALUES ($1)`, [parameters.base + steps.plan.state.factor * n]);
       };
     const job = jobOf(() => [
-      taskStep('plan', ({ state }) => void (state.factor = 10)),
+      taskStep('plan', ({ state }) => {
+        state.factor = 10;
+      }),
       partitionedStep('insert', { partitions: () => range(3), step: (n) => taskStep('one', insert(n)) }),
     ]);
     await worker(job, { concurrency: 3 });

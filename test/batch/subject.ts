@@ -12,7 +12,10 @@ export const connectionString = inject('databaseUrl');
 
 let embedded;
 /** One for all the files of a process, as it takes seconds to create. */
-const pglite = () => (embedded ??= new PGlite());
+function pglite() {
+  embedded ??= new PGlite();
+  return embedded;
+}
 
 export function newPool(options) {
   const pool = new pg.Pool({ connectionString, ...options }).on('error', () => undefined);
@@ -60,7 +63,9 @@ export const countsOf = ({ steps }) => steps.at(-1).counts;
 /** Throws the first `times` times that it is called. */
 export function failing(times, error = new Error('Not yet')) {
   return () => {
-    if (times-- > 0) throw error;
+    if (times <= 0) return;
+    times--;
+    throw error;
   };
 }
 

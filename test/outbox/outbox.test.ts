@@ -212,7 +212,11 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, given) => {
       const group = range(30).map((n) => `a${n}`);
       await store(group, byFirstLetter);
       let refusals = 0;
-      await startRelay({ batch: { size: 4 } }, (text) => text === 'a9' && refusals++ < 2 && failing('BROKER_REFUSED'));
+      await startRelay({ batch: { size: 4 } }, (text) => {
+        if (text !== 'a9') return false;
+        refusals++;
+        return refusals <= 2 && failing('BROKER_REFUSED');
+      });
       expect([await received(30), refusals]).toEqual([group, 3]);
     });
 
@@ -303,10 +307,10 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, given) => {
       await store(['a0', 'a1'], byFirstLetter);
       let isCutOff = false;
       const flaky = { query: (...query) => (isCutOff ? Promise.reject(NO) : database.query(...query)) };
-      const slow = await startRelay(
-        { lease: 3_000, database: flaky },
-        (text) => (sent.push(`slow ${text}`), stuck.opened),
-      );
+      const slow = await startRelay({ lease: 3_000, database: flaky }, (text) => {
+        sent.push(`slow ${text}`);
+        return stuck.opened;
+      });
       await until(() => sent).toEqual(['slow a0']);
       await startRelay({ pollInterval: 20 }, (text) => void sent.push(text));
       await setTimeout(3_500);
@@ -341,7 +345,11 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, given) => {
       };
       let done = 0;
       const handler = inbox.handler('ledger', handle);
-      jms.listen(name, (...call) => handler(...call).then(() => void done++), { concurrency: 6, retry: QUICK_RETRY });
+      const handleAndCount = async (...call) => {
+        await handler(...call);
+        done++;
+      };
+      jms.listen(name, handleAndCount, { concurrency: 6, retry: QUICK_RETRY });
       for (const n of range(10))
         for (const messageId of [`m${n}`, `m${n}`, `m${n}`]) await jms.template.convertAndSend(name, n, { messageId });
       await jms.start();

@@ -87,7 +87,9 @@ test.skipIf(targets.length === 0).each(targets.length > 0 ? targets : ['a broker
       else {
         const list = workers[victim];
         expect(await list[which % list.length].kill()).toMatchObject({ signal: 'SIGKILL', errors: '' });
-        await (list[which % list.length] = start(victim)).started;
+        const replacement = start(victim);
+        list[which % list.length] = replacement;
+        await replacement.started;
       }
       await transferring;
     }

@@ -10,7 +10,7 @@ export interface FileOptions {
   readonly encoding?: string;
   /** Lines at the top to leave out. Default 0. */
   readonly skipLines?: number;
-  /** Lets a restart go on though records before its checkpoint have changed. Default false. */
+  /** Lets a restart continue even though records before its checkpoint have changed. Default false. */
   readonly allowChanges?: boolean;
 }
 
@@ -25,13 +25,13 @@ export const fileRule = is.rule('a path or a file URL', (value) => is.name.test(
 /** A record that is not blank. */
 export interface FileRecord<Item> {
   readonly line: number;
-  /** As it is recorded if it is skipped. */
+  /** The text that is recorded if the record is skipped. */
   readonly text: string;
-  /** Throws for one that is malformed. */
+  /** Parses the record, and throws if it is malformed. */
   read(): Item;
 }
 
-/** A stored format. `digest` covers the text of the records so far. */
+/** A file reader's position, which is a stored format. `digest` is the hash of the text of the records read so far. */
 interface Position {
   readonly records: number;
   readonly digest: string;
@@ -47,7 +47,7 @@ export function fileReader<Item>(
   return {
     pages: ({ position, size }) =>
       pagesOf(
-        recordsIn(without(skipLines, readBlocks(file, encoding))),
+        recordsIn(skipLeadingLines(skipLines, readBlocks(file, encoding))),
         position as Position | undefined,
         size,
         allowChanges,
@@ -55,7 +55,7 @@ export function fileReader<Item>(
   };
 }
 
-async function* without(lines: number, blocks: AsyncIterable<Block>): AsyncGenerator<Block> {
+async function* skipLeadingLines(lines: number, blocks: AsyncIterable<Block>): AsyncGenerator<Block> {
   for await (const block of blocks) {
     if (block.line > lines) yield block;
     else {
@@ -68,7 +68,7 @@ async function* without(lines: number, blocks: AsyncIterable<Block>): AsyncGener
   }
 }
 
-/** A restart reads the committed records again, to see that they are the same. */
+/** After a restart the committed records are read again, to verify that they have not changed. */
 async function* pagesOf<Item>(
   blocks: AsyncIterable<readonly FileRecord<Item>[]>,
   committed: Position | undefined,
@@ -78,24 +78,25 @@ async function* pagesOf<Item>(
   const hash = createHash('sha256');
   const done = committed?.records ?? 0;
   let records = 0;
-  let held = [] as FileRecord<Item>[];
+  let buffered = [] as FileRecord<Item>[];
   const advance = (): [FileRecord<Item>[], Position] => {
-    const passed = held;
-    held = [];
-    hash.update(`${passed.map(({ text }) => text).join('\n')}\n`);
-    return [passed, { records, digest: hash.copy().digest('base64') }];
+    const taken = buffered;
+    buffered = [];
+    hash.update(`${taken.map(({ text }) => text).join('\n')}\n`);
+    return [taken, { records, digest: hash.copy().digest('base64') }];
   };
   for await (const block of blocks) {
     for (const record of block) {
-      held.push(record);
-      if (++records !== done && held.length < size) continue;
-      const [passed, position] = advance();
-      if (records > done) yield pageOf(passed, position);
-      else if (records === done && position.digest !== committed?.digest && !allowChanges) throw changed(done);
+      buffered.push(record);
+      records++;
+      if (records !== done && buffered.length < size) continue;
+      const [taken, position] = advance();
+      if (records > done) yield pageOf(taken, position);
+      else if (records === done && position.digest !== committed?.digest && !allowChanges) throw fileChangedError(done);
     }
   }
-  if (records < done) throw changed(done);
-  if (held.length > 0) yield pageOf(...advance());
+  if (records < done) throw fileChangedError(done);
+  if (buffered.length > 0) yield pageOf(...advance());
 }
 
 function pageOf<Item>(records: readonly FileRecord<Item>[], position: Position): Page<Item> {
@@ -116,11 +117,11 @@ function pageOf<Item>(records: readonly FileRecord<Item>[], position: Position):
   return page;
 }
 
-const changed = (records: number) =>
+const fileChangedError = (records: number) =>
   new NonRetryableError(
     `The first ${records} records of the file are committed, and have changed since. Put them back, or set 'allowChanges' to go on after as many.`,
   );
 
 /** The lines of a block that are not blank. */
 export const linesOf = ({ text, line }: Block): Block[] =>
-  text.split('\n').flatMap((each, at) => (each.trim() === '' ? [] : [{ text: each, line: line + at }]));
+  text.split('\n').flatMap((each, index) => (each.trim() === '' ? [] : [{ text: each, line: line + index }]));

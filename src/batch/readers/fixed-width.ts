@@ -5,10 +5,10 @@ import { quote } from '../../support/text.js';
 import type { Reader } from '../steps/api.js';
 import { headingKey } from './csv-layout.js';
 import { FILE_RULES, fileReader, linesOf, type FileOptions } from './file-reader.js';
-import { badText } from './text.js';
+import { conversionError } from './text.js';
 import { VALUE_RULES, cellReader, typeRule, type ColumnType, type ValueOf, type ValueOptions } from './values.js';
 
-/** Characters are counted from 1, and `to` is the last. */
+/** The character range of each column. Characters are counted from 1, and `to` is inclusive. */
 type Columns = Readonly<Record<string, { readonly from: number; readonly to: number; readonly type?: ColumnType }>>;
 
 /** The options of `fixedWidthReader()`. */
@@ -19,7 +19,10 @@ export interface FixedWidthOptions<Given extends Columns = Columns> extends File
 
 const COLUMN_RULES = { from: is.integer(1), to: is.integer(1), type: typeRule };
 
-/** Reads a file whose columns have fixed places. A header with the columns' names is left out, with any title above it. */
+/**
+ * Reads a file whose columns have fixed positions. A header with the columns' names is left out, with any title above
+ * it.
+ */
 export function fixedWidthReader<const Given extends Columns>(
   file: string | URL,
   options: FixedWidthOptions<Given>,
@@ -42,13 +45,13 @@ export function fixedWidthReader<const Given extends Columns>(
   }
 
   const isHeader = (text: string) =>
-    cellsOf(text).every((cell, at) => headingKey(cell) === headingKey(columns[at]?.name ?? ''));
+    cellsOf(text).every((cell, index) => headingKey(cell) === headingKey(columns[index]?.name ?? ''));
 
   function read(text: string) {
-    if (text.includes('\t')) throw badText('It has a tab, so the places of its columns cannot be told.');
+    if (text.includes('\t')) throw conversionError('It has a tab, so the places of its columns cannot be told.');
     const record = {};
     const cells = cellsOf(text);
-    columns.forEach((column, at) => setOwn(record, column.name, column.read(cells[at] as string)));
+    columns.forEach((column, index) => setOwn(record, column.name, column.read(cells[index] as string)));
     return record as never;
   }
 

@@ -8,10 +8,10 @@ type Items<Item> = AsyncIterable<Item> | Iterable<Item>;
 
 const isIterable = (value: unknown) => isObject(value) && (Symbol.asyncIterator in value || Symbol.iterator in value);
 const isReader = <Item>(source: ItemSource<Item>): source is Reader<Item> => is.objectWith('pages').test(source);
-/** A generator or a stream, which would seem to have ended if it were read again. */
+/** Detects a generator or a stream, which can be read only once and would seem empty the second time. */
 const isOneShot = (items: object) => 'next' in items || 'pipe' in items || 'getReader' in items;
 
-const begun = new WeakSet<object>();
+const consumed = new WeakSet<object>();
 
 const sourceRule = is.rule(
   'an iterable, a function that returns one, or a reader such as csvReader() returns',
@@ -25,9 +25,9 @@ export function readerOf<Item>(source: ItemSource<Item>): Reader<Item> {
     async *pages({ position, size }, context) {
       const items = typeof source === 'function' ? source(context) : source;
       checkValue("What a step's source returns", items, is.rule('an iterable', isIterable));
-      if (begun.has(items))
+      if (consumed.has(items))
         throw new NonRetryableError("The step's source has been read before. Pass a function that makes a new one.");
-      if (isOneShot(items)) begun.add(items);
+      if (isOneShot(items)) consumed.add(items);
       try {
         yield* pagesOf(items, (position as number | undefined) ?? 0, size);
       } catch (cause) {
@@ -42,7 +42,10 @@ async function* pagesOf<Item>(source: Items<Item>, committed: number, size: numb
   let items = [] as Item[];
   let position = 0;
   for await (const item of source) {
-    if (++position <= committed || items.push(item) < size) continue;
+    position++;
+    if (position <= committed) continue;
+    items.push(item);
+    if (items.length < size) continue;
     yield { items, position };
     items = [];
   }

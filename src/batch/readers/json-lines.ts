@@ -2,9 +2,9 @@ import { reasonOf } from '../../support/errors.js';
 import { checkOptions } from '../../support/options.js';
 import type { Reader } from '../steps/api.js';
 import { FILE_RULES, fileReader, linesOf, type FileOptions } from './file-reader.js';
-import { badText } from './text.js';
+import { conversionError } from './text.js';
 
-/** A double holds any 15 digits. */
+/** A double represents any 15 digits exactly, so only a longer number may be rounded. */
 const MAY_ROUND = /\d[\d.]{15}/;
 const TOKEN = /"|\\.|-?\d[\d.]*(?:[eE][-+]?\d+)?/g;
 
@@ -22,7 +22,7 @@ function parse(text: string): unknown {
     const value: unknown = JSON.parse(text);
     return MAY_ROUND.test(text) ? JSON.parse(quoteLongNumbers(text)) : value;
   } catch (error) {
-    throw badText(`It is not JSON: ${reasonOf(error)}.`);
+    throw conversionError(`It is not JSON: ${reasonOf(error)}.`);
   }
 }
 

@@ -5,24 +5,29 @@ import { quote } from '../../support/text.js';
 import type { Reader } from '../steps/api.js';
 
 export interface SqlReaderOptions {
-  /** The columns of the result that order it. Together they have to be unique and never null, and should have an index. */
+  /**
+   * The columns of the result that order it. Together they have to be unique and never null, and should have an index.
+   */
   readonly key: string | readonly string[];
-  /** For `$1` and so on in the query. */
+  /** The values of `$1`, `$2` and so on in the query. */
   readonly values?: readonly unknown[];
   /** Another PostgreSQL database. Default: the repository's. */
   readonly database?: Queryable;
 }
 
-interface Described {
+interface ResultWithFields {
   readonly rows: readonly unknown[];
   readonly fields?: readonly { readonly name: string; readonly dataTypeID: number }[];
 }
 
-/** The types `date` and `timestamp`, and their arrays. */
+/** The OIDs of the types `date` and `timestamp`, and of their arrays. */
 const ZONELESS = [1082, 1114, 1115, 1182];
 
-/** A driver would make Dates of them in this machine's time zone. Of two columns with one name, the later counts. */
-const zonelessAsText = ({ fields = [] }: Described) =>
+/**
+ * Selects dates and timestamps without a time zone again as text, because a driver would convert them to Dates in this
+ * machine's time zone. Of two result columns with the same name, the driver keeps the later.
+ */
+const zonelessAsText = ({ fields = [] }: ResultWithFields) =>
   fields
     .filter(({ dataTypeID }) => ZONELESS.includes(dataTypeID))
     .map(({ name }) => `to_json(q.${identifier(name)}) AS ${identifier(name)}`);
@@ -32,7 +37,7 @@ export const columnsRule = is.rule(
   (value) => [value].flat().length > 0 && [value].flat().every(identifierRule.test),
 );
 
-/** Reads the result of a query a page at a time, each from the last key of the one before. */
+/** Reads the result of a query a page at a time. Each page starts after the last key of the previous page. */
 export function sqlReader<Row = Record<string, unknown>>(query: string, options: SqlReaderOptions): Reader<Row> {
   checkValue('The query of sqlReader()', query, is.string);
   checkOptions('sqlReader()', options, {
@@ -44,10 +49,10 @@ export function sqlReader<Row = Record<string, unknown>>(query: string, options:
   const { key, values = [], database } = options;
   const columns = [key].flat().map((name) => `q.${identifier(name)}`);
   const from = `FROM (${query.trimEnd().replace(/;$/, '')}\n) q`;
-  const after = `WHERE (${columns.join()}) > (${columns.map((_, at) => `$${values.length + at + 1}`).join()})`;
-  // As text, because a timestamp has more digits than a Date.
+  const after = `WHERE (${columns.join()}) > (${columns.map((_, index) => `$${values.length + index + 1}`).join()})`;
+  // The key is read as text, because a timestamp is more precise than a Date.
   const keyText = `json_build_array(${columns.map((column) => `${column}::text`).join()})::text AS jmskit_key`;
-  const unfit = (problem: string) =>
+  const invalidKey = (problem: string) =>
     new NonRetryableError(
       `The 'key' of sqlReader() ${problem}, so rows would be missed. Add a column that tells them apart.`,
     );
@@ -56,8 +61,8 @@ export function sqlReader<Row = Record<string, unknown>>(query: string, options:
     async *pages({ position, size }, { db }) {
       const client = database ?? db;
       const nulls = `SELECT q.* ${from} WHERE ${columns.map((column) => `${column} IS NULL`).join(' OR ')} LIMIT 1`;
-      const probe: Described = await client.query(nulls, [...values]);
-      if (probe.rows.length > 0) throw unfit('is null in some rows');
+      const probe: ResultWithFields = await client.query(nulls, [...values]);
+      if (probe.rows.length > 0) throw invalidKey('is null in some rows');
       const select = `SELECT ${['q.*', ...zonelessAsText(probe), keyText].join()} ${from}`;
       for (let last = position as string | undefined; ;) {
         const rows = await rowsOf<{ jmskit_key: string }>(
@@ -66,8 +71,9 @@ export function sqlReader<Row = Record<string, unknown>>(query: string, options:
           [...values, ...(last ? (JSON.parse(last) as string[]) : [])],
         );
         const [next] = rows.splice(size);
-        if ((last = rows.at(-1)?.jmskit_key) === undefined) return;
-        if (last === next?.jmskit_key) throw unfit(`is ${quote(last)} in several rows`);
+        last = rows.at(-1)?.jmskit_key;
+        if (last === undefined) return;
+        if (last === next?.jmskit_key) throw invalidKey(`is ${quote(last)} in several rows`);
         yield { items: rows.map(({ jmskit_key, ...row }) => row as Row), position: last };
         if (next === undefined) return;
       }

@@ -1,14 +1,14 @@
-// Turns the text of a cell into its column's type. What could be read in two ways is refused.
+// Converts the text of a cell to its column's type. Text that could be read in two ways is refused.
 import { is, type Rules } from '../../support/options.js';
 import { quote } from '../../support/text.js';
-import { badText } from './text.js';
+import { conversionError } from './text.js';
 
 interface Values {
   text: string;
   integer: number;
-  /** Exact, as in `-1234.50`. */
+  /** An exact decimal number, as in `-1234.50`. */
   decimal: string;
-  /** As in `2026-01-31`. */
+  /** An ISO date, as in `2026-01-31`. */
   date: string;
 }
 
@@ -21,7 +21,10 @@ export type ValueOf<Type> = Type extends `${infer Base extends keyof Values}?`
     : string;
 
 export interface ValueOptions {
-  /** Default: a point, where nothing else can be meant. So `12,50` and `1.234` need it. */
+  /**
+   * The decimal mark. By default it is a point, and ambiguous numbers are refused, so `12,50` and `1.234` need this
+   * option.
+   */
   readonly decimalMark?: '.' | ',';
   /** `DD`, `MM` and `YYYY` in their order, as in `DD.MM.YYYY`. Default `YYYY-MM-DD`. */
   readonly dateFormat?: string;
@@ -54,14 +57,16 @@ export function cellReader(column: string, type: ColumnType, options: ValueOptio
   return (text) => {
     const trimmed = base === 'text' ? text : text.trim();
     if (trimmed === '' && type !== base) return null;
-    if (trimmed === '') throw badText(`The column ${quote(column)} is empty.`);
+    if (trimmed === '') throw conversionError(`The column ${quote(column)} is empty.`);
     const value = parse(trimmed);
     if (typeof value !== 'object') return value;
-    throw badText(`The column ${quote(column)} has ${quote(text)}, which ${value.problem}.`);
+    throw conversionError(`The column ${quote(column)} has ${quote(text)}, which ${value.problem}.`);
   };
 }
 
-/** A sign, digits that may be in groups, and a fraction. India groups by two. */
+/**
+ * Matches a sign, digits that may be grouped, and a fraction. Groups of two digits are allowed, as written in India.
+ */
 const numberWith = (mark: string, other: string) =>
   new RegExp(
     `^([-+\u2212]?)(\\d*|[1-9]\\d{0,2}([${other} '\u2019\u00a0\u202f])(?:\\d{2,3}\\3)*\\d{3})(?:[${mark}](\\d*))?$`,
@@ -71,7 +76,8 @@ const PLAIN = /^-?(?:0|[1-9]\d*)(?:\.\d\d?)?$/;
 const AMBIGUOUS = /^[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}$/;
 
 function decimals({ decimalMark }: ValueOptions): Parse {
-  const [mark, other] = decimalMark === ',' ? ([',', '.'] as const) : (['.', ','] as const);
+  const mark = decimalMark ?? '.';
+  const other = mark === ',' ? '.' : ',';
   return (text) => {
     if (mark === '.' && PLAIN.test(text)) return text;
     if (decimalMark === undefined && AMBIGUOUS.test(text))

@@ -6,7 +6,7 @@ import type { StepRun } from '../steps/run.js';
 
 type Chunk = Pick<Page<unknown>, 'items' | 'lines'>;
 
-/** This process reads, and workers process and write. */
+/** A chunk step whose items are read in this process, and processed and written by workers. */
 export const remoteChunkStep = (name: string, plan: ChunkPlan): Step => ({
   kind: 'step',
   name,
@@ -14,27 +14,31 @@ export const remoteChunkStep = (name: string, plan: ChunkPlan): Step => ({
   stepFor: (chunk) => ({ kind: 'step', name, run: (run) => runChunks(planFor(chunk as Chunk, plan), run) }),
 });
 
-/** Each chunk is stored with the reader's position, so a restart has every one that is not yet written. */
+/**
+ * Each chunk is stored in one commit with the reader's position, so a restart finds every chunk that is not yet
+ * written.
+ */
 async function manage(plan: ChunkPlan, run: StepRun): Promise<void> {
   const { remote } = plan.options;
-  const foreman = run.hireForeman(isRecord(remote) ? remote : {});
-  await foreman.oversee(() =>
-    forEachPage(plan, run, async ({ items, lines, position }, tally) => {
+  const manager = run.createManager(isRecord(remote) ? remote : {});
+  await manager.run(() =>
+    forEachPage(plan, run, async ({ items, lines, position }, tracker) => {
       let ids: string[] = [];
-      await run.ledger.commit(async (db) => {
-        if (items.length > 0) ids = await foreman.shares.add(db, [{ items, lines }], 'A chunk for a remote worker');
-        return { ...tally.entry, positions: { reader: position } };
+      await run.checkpoints.commit(async (db) => {
+        if (items.length > 0) ids = await manager.workItems.add(db, [{ items, lines }], 'A chunk for a remote worker');
+        return { ...tracker.contribution, positions: { reader: position } };
       });
-      for (const id of ids) await foreman.handOut(id);
+      for (const id of ids) await manager.dispatch(id);
     }),
   );
   await completeChunks(plan, run);
 }
 
+/** The plan that a worker runs: the step's processors and writer, with the one chunk as the whole input. */
 const planFor = (chunk: Chunk, { stages, writer, options }: ChunkPlan): ChunkPlan => ({
   stages,
   options: { ...options, exitStatus: undefined },
-  writer: { write: (...given) => writer.write(...given), passOver: writer.passOver?.bind(writer) },
+  writer: { write: (...given) => writer.write(...given), positionAfterSkip: writer.positionAfterSkip?.bind(writer) },
   reader: {
     async *pages({ position }) {
       if (position === undefined) yield { ...chunk, position: 'done' };

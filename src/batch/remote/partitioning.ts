@@ -4,22 +4,27 @@ import { isStep } from '../flow.js';
 import type { Counts, RemoteOptions, StepContext } from '../steps/api.js';
 import type { Step } from '../steps/step.js';
 import { exitStatusOf, stepNameRule, type StepRun } from '../steps/run.js';
-import { REMOTE_RULES } from './foreman.js';
+import { REMOTE_RULES } from './remote-step-manager.js';
 
 /** The options of `partitionedStep()`. */
 export interface PartitionOptions<Partition> extends RemoteOptions {
-  /** Divides the work into up to 10,000 parts. They are stored, so a restart does not ask again. */
+  /**
+   * Divides the work into up to 10,000 partitions. The partitions are stored, so a restart does not call this again.
+   */
   readonly partitions: (context: StepContext) => readonly Partition[] | Promise<readonly Partition[]>;
-  /** The chunk or task step that a worker runs for one of them, with a checkpoint and a state of its own. */
+  /** Returns the chunk or task step that a worker runs for one partition, with a checkpoint and a state of its own. */
   readonly step: (partition: Partition) => Step;
-  /** Chooses what a `branch` sees. Default: `completed`. */
+  /** Chooses the exit status, which a `branch` routes on. Default: `completed`. */
   readonly exitStatus?: (counts: Counts, context: StepContext) => string | undefined;
 }
 
 const MAX_PARTITIONS = 10_000;
 const RULES = { ...REMOTE_RULES, partitions: is.function, step: is.function, exitStatus: is.function };
 
-/** A step whose parts are run by workers, which read for themselves. Its counts are the sums of theirs. */
+/**
+ * A step whose partitions are run by workers, each of which reads its own input. The step's counts are the sums over
+ * its partitions.
+ */
 export function partitionedStep<Partition>(name: string, options: PartitionOptions<Partition>): Step {
   checkValue('The name of a step', name, stepNameRule);
   checkOptions('partitionedStep()', options, RULES);
@@ -38,22 +43,24 @@ export function partitionedStep<Partition>(name: string, options: PartitionOptio
     );
   }
 
-  async function manage({ context, ledger, hireForeman }: StepRun): Promise<void> {
-    const foreman = hireForeman({ maxInFlight: options.maxInFlight, resendAfter: options.resendAfter });
-    await foreman.oversee(async () => {
-      if (ledger.positions.reader !== undefined) return;
+  async function manage({ context, checkpoints, createManager }: StepRun): Promise<void> {
+    const manager = createManager({ maxInFlight: options.maxInFlight, resendAfter: options.resendAfter });
+    await manager.run(async () => {
+      if (checkpoints.positions.reader !== undefined) return;
       const partitions = await options.partitions(context);
       checkValue('The partitions', partitions, is.rule('an array', Array.isArray));
       if (partitions.length > MAX_PARTITIONS)
         throw invalidArgument(`A step has up to ${MAX_PARTITIONS} partitions, not ${partitions.length}.`);
       let ids: string[] = [];
-      await ledger.commit(async (db) => {
-        ids = await foreman.shares.add(db, partitions, 'A partition');
+      await checkpoints.commit(async (db) => {
+        ids = await manager.workItems.add(db, partitions, 'A partition');
         return { positions: { reader: partitions.length } };
       });
-      for (const id of ids) await foreman.handOut(id);
+      for (const id of ids) await manager.dispatch(id);
     });
-    await ledger.commit(async () => ({ exitStatus: exitStatusOf(options.exitStatus?.(ledger.counts, context)) }));
+    await checkpoints.commit(async () => ({
+      exitStatus: exitStatusOf(options.exitStatus?.(checkpoints.counts, context)),
+    }));
   }
 
   return { kind: 'step', name, run: manage, stepFor };

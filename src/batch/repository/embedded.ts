@@ -10,23 +10,26 @@ export interface OpenDatabase {
   readonly close: () => Promise<void>;
 }
 
-/** PGlite in a folder. It has no lock of its own, and two processes would corrupt it. */
+/**
+ * Opens PGlite in a folder. The folder is locked, because PGlite has no lock and two processes would corrupt its data.
+ */
 export async function openEmbedded(folder: string): Promise<OpenDatabase> {
   const { PGlite } = requirePeer(
     '@electric-sql/pglite',
     'The embedded database',
   ) as typeof import('@electric-sql/pglite');
   await mkdir(folder, { recursive: true });
-  const home = await realpath(folder);
-  const unlock = await lockFolder(home);
+  const realFolder = await realpath(folder);
+  const unlock = await lockFolder(realFolder);
   try {
-    const data = path.join(home, 'pglite');
-    const draft = path.join(home, 'pglite.new');
+    const data = path.join(realFolder, 'pglite');
+    const staging = path.join(realFolder, 'pglite.new');
     if (!existsSync(data)) {
-      // So that a process that is killed meanwhile leaves no half of a database.
-      await rm(draft, { recursive: true, force: true });
-      await (await PGlite.create(draft)).close();
-      await rename(draft, data);
+      // The database is created under another name and then renamed, so that a killed process leaves no partial
+      // database.
+      await rm(staging, { recursive: true, force: true });
+      await (await PGlite.create(staging)).close();
+      await rename(staging, data);
     }
     const database = await PGlite.create(data);
     return { database, close: () => database.close().finally(unlock) };

@@ -1,4 +1,4 @@
-// Local sockets as locks, because the system takes them back from a process that dies.
+// Locks a folder by listening on local sockets, because the operating system releases a socket when its process dies.
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { rm } from 'node:fs/promises';
@@ -6,44 +6,53 @@ import { connect, createServer, type Server } from 'node:net';
 import { tmpdir } from 'node:os';
 import path from 'node:path';
 import { JmsError } from '../../index.js';
+import { logIgnored } from '../../support/debug.js';
 import { isObject } from '../../support/objects.js';
 import { quote } from '../../support/text.js';
 
-/** A longer one would be cut short. */
+/** The operating system would truncate a longer socket path. */
 const MAX_SOCKET_PATH = 100;
 
-const isTaken = (error: unknown) => isObject(error) && error.code === 'EADDRINUSE';
+const isAddressInUse = (error: unknown) => isObject(error) && error.code === 'EADDRINUSE';
 
-/** Resolves with the way to release it. */
+/** Resolves with a function that releases the lock. */
 export async function lockFolder(folder: string): Promise<() => void> {
   const held: (Server | undefined)[] = [];
   const release = () => held.forEach((server) => server?.close());
   try {
     held.push(await lockByName(`jmskit-${createHash('sha256').update(folder).digest('hex').slice(0, 24)}`));
-    held.push(await lockWithin(folder));
+    held.push(await lockInFolder(folder));
     return release;
   } catch (cause) {
     release();
-    if (!isTaken(cause)) throw cause;
+    if (!isAddressInUse(cause)) throw cause;
     const problem = `Another process has the embedded database in ${quote(folder)} open.`;
     throw new JmsError('IN_USE', `${problem} Wait for it to end, or use a PostgreSQL server.`, { cause });
   }
 }
 
+/** Listens on an abstract socket on Linux, on a named pipe on Windows, and on a socket file elsewhere. */
 function lockByName(name: string): Promise<Server> {
-  const nameless = { linux: `\0${name}`, win32: `\\\\.\\pipe\\${name}` }[process.platform as string];
-  return nameless === undefined ? listenAtFile(path.join(tmpdir(), name)) : listenAt(nameless);
+  const address = { linux: `\0${name}`, win32: `\\\\.\\pipe\\${name}` }[process.platform as string];
+  return address === undefined ? listenAtFile(path.join(tmpdir(), name)) : listenAt(address);
 }
 
-/** Containers that share the folder do not share names. Not every file system can hold a socket. */
-async function lockWithin(folder: string): Promise<Server | undefined> {
+/**
+ * Takes a second lock inside the folder, because containers that share the folder do not share abstract socket names.
+ * This lock is optional, because not every file system can hold a socket.
+ */
+async function lockInFolder(folder: string): Promise<Server | undefined> {
   const file = path.join(folder, 'pglite.lock');
   if (process.platform !== 'linux' || Buffer.byteLength(file) > MAX_SOCKET_PATH) return undefined;
-  return listenAtFile(file).catch((error: unknown) => (isTaken(error) ? Promise.reject(error) : undefined));
+  return listenAtFile(file).catch((error: unknown) => {
+    if (isAddressInUse(error)) throw error;
+    logIgnored('creating a lock socket in the data folder', error);
+    return undefined;
+  });
 }
 
 async function listenAtFile(file: string): Promise<Server> {
-  if (!(await answers(file))) await rm(file, { force: true });
+  if (!(await isListening(file))) await rm(file, { force: true });
   return listenAt(file);
 }
 
@@ -53,10 +62,14 @@ async function listenAt(address: string): Promise<Server> {
   return server;
 }
 
-function answers(address: string): Promise<boolean> {
+async function isListening(address: string): Promise<boolean> {
   const socket = connect(address);
-  return once(socket, 'connect').then(
-    () => (socket.destroy(), true),
-    () => false,
-  );
+  try {
+    await once(socket, 'connect');
+    socket.destroy();
+    return true;
+  } catch (error) {
+    logIgnored('probing a lock socket', error);
+    return false;
+  }
 }

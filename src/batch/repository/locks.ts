@@ -1,51 +1,58 @@
 import { isPool, rowsOf, type Pool, type Queryable } from '../../database/client.js';
-import { ignore } from '../../support/errors.js';
+import { ignoreError, logIgnored } from '../../support/debug.js';
+import { Mutex } from '../../support/mutex.js';
 import type { Tables } from './tables.js';
-import { LIVENESS } from './transaction.js';
+import { KEEPALIVE_SETTINGS } from './transaction.js';
 
-/** The session is quiet for as long as a job runs. PostgreSQL 13 has no timeout for that. */
+/**
+ * The lock connection is idle for as long as a job runs, so its idle timeout is turned off. The setting is looked up in
+ * `pg_settings`, because PostgreSQL 13 does not have it.
+ */
 const SESSION_SETTINGS = [
-  ...LIVENESS.map((setting) => `SET ${setting}`),
+  ...KEEPALIVE_SETTINGS.map((setting) => `SET ${setting}`),
   "SELECT set_config(name, '0', false) FROM pg_settings WHERE name = 'idle_session_timeout'",
 ].join(';');
 
-/** Whether the instance `i` is locked. */
+/** An SQL condition that is true while the instance with the alias `i` is locked. */
 export const IS_LOCKED = `i.id::oid IN (SELECT objid FROM pg_locks WHERE locktype = 'advisory' AND objsubid = 2 AND classid = i.tableoid
   AND database = (SELECT oid FROM pg_database WHERE datname = current_database()))`;
 
-/** A session may take its own lock again, and everyone who uses one embedded database has the same session. */
-const takenOn = new WeakMap<Queryable, Set<string>>();
+/**
+ * The locks that this process holds in each database. PostgreSQL lets a session take its own advisory lock again, and
+ * all users of an embedded database share one session, so the database alone would not exclude them.
+ */
+const lockKeysByDatabase = new WeakMap<Queryable, Set<string>>();
 
 /** Advisory locks on instances, all on one connection. PostgreSQL frees them when their process dies. */
 export class InstanceLocks {
   readonly #database: Queryable;
   readonly #table: string;
-  readonly #taken: Set<string>;
-  /** With whom to tell of its loss. */
+  readonly #lockKeys: Set<string>;
+  /** The locked instances, each with the callback that is told if its lock is lost. */
   readonly #held = new Map<number, (error: unknown) => void>();
   #connection: Awaited<ReturnType<Pool['connect']>> | undefined;
-  #lastTurn: Promise<unknown> = Promise.resolve();
+  readonly #mutex = new Mutex();
 
   constructor(database: Queryable, { instances }: Tables) {
     this.#database = database;
     this.#table = instances;
-    this.#taken = takenOn.get(database) ?? new Set();
-    takenOn.set(database, this.#taken);
+    this.#lockKeys = lockKeysByDatabase.get(database) ?? new Set();
+    lockKeysByDatabase.set(database, this.#lockKeys);
   }
 
-  /** Resolves with the way to release it, which never rejects, or with undefined if it is taken. */
+  /** Resolves with a function that releases the lock and never rejects, or with undefined if the lock is taken. */
   acquire(instance: number, onLost: (error: unknown) => void): Promise<(() => Promise<void>) | undefined> {
-    return this.#inTurn(async () => {
-      if (this.#taken.has(this.#keyOf(instance))) return undefined;
-      this.#taken.add(this.#keyOf(instance));
+    return this.#mutex.run(async () => {
+      if (this.#lockKeys.has(this.#keyOf(instance))) return undefined;
+      this.#lockKeys.add(this.#keyOf(instance));
       this.#held.set(instance, onLost);
-      let isOurs = false;
+      let isAcquired = false;
       try {
-        isOurs = await this.#call('pg_try_advisory_lock', instance);
+        isAcquired = await this.#call('pg_try_advisory_lock', instance);
       } finally {
-        if (!isOurs) this.#forget(instance);
+        if (!isAcquired) this.#forget(instance);
       }
-      return isOurs ? () => this.#release(instance, onLost) : undefined;
+      return isAcquired ? () => this.#release(instance, onLost) : undefined;
     });
   }
 
@@ -54,9 +61,9 @@ export class InstanceLocks {
   }
 
   #release(instance: number, holder: (error: unknown) => void): Promise<void> {
-    return this.#inTurn(async () => {
+    return this.#mutex.run(async () => {
       if (this.#held.get(instance) !== holder) return;
-      await this.#call('pg_advisory_unlock', instance).catch(ignore);
+      await this.#call('pg_advisory_unlock', instance).catch(ignoreError('unlocking a job instance'));
       this.#forget(instance);
     });
   }
@@ -69,9 +76,13 @@ export class InstanceLocks {
   async #session(): Promise<Queryable> {
     if (!isPool(this.#database)) return this.#database;
     if (this.#connection) return this.#connection;
-    const connection = (this.#connection = await this.#database.connect());
+    const connection = await this.#database.connect();
+    this.#connection = connection;
     connection.on('error', (error) => {
-      if (this.#connection !== connection) return;
+      if (this.#connection !== connection) {
+        logIgnored('closing the connection that held job locks', error);
+        return;
+      }
       for (const [instance, onLost] of this.#held) {
         this.#forget(instance);
         onLost(error);
@@ -82,20 +93,14 @@ export class InstanceLocks {
   }
 
   #forget(instance: number): void {
-    if (this.#held.delete(instance)) this.#taken.delete(this.#keyOf(instance));
+    if (this.#held.delete(instance)) this.#lockKeys.delete(this.#keyOf(instance));
     if (this.#held.size > 0) return;
-    // Ended, and not handed back with our settings.
+    // The connection is closed instead of returned to the pool, because its session settings have been changed.
     this.#connection?.release(true);
     this.#connection = undefined;
   }
 
   #keyOf(instance: number): string {
     return `${this.#table} ${instance}`;
-  }
-
-  #inTurn<T>(work: () => Promise<T>): Promise<T> {
-    const turn = this.#lastTurn.then(work);
-    this.#lastTurn = turn.catch(ignore);
-    return turn;
   }
 }

@@ -1,5 +1,5 @@
 import type { Queryable } from '../../database/client.js';
-import type { TableOptions } from '../../database/format.js';
+import type { TableOptions } from '../../database/schema-migrator.js';
 
 /** Where the records of jobs are kept. */
 export interface RepositoryOptions extends TableOptions {

@@ -1,15 +1,15 @@
-// What can be asked about executions.
+// The read-only queries about executions, their steps and their skipped items.
 import { rowsOf } from '../../database/client.js';
 import { notFound } from '../../support/errors.js';
 import type { Execution, ExecutionFilter, ExecutionStatus, SkippedItem, StepExecution } from '../records.js';
 import type { Counts, StepResult } from '../steps/api.js';
 import { fromStored } from '../stored-json.js';
 import { ACTIVE, type StepRecord } from './executions.js';
-import { COUNTS, type Checkpoint } from './ledger.js';
+import { COUNTS, type Checkpoint } from './checkpoint-store.js';
 import { IS_LOCKED } from './locks.js';
 import type { Repository } from './repository.js';
 
-const SKIPS_A_PAGE = 500;
+const SKIPS_PER_PAGE = 500;
 
 const millisecondsOf = (column: string) => `(extract(epoch FROM ${column}) * 1000)::float8`;
 const dateOf = (milliseconds: number | null) => (milliseconds === null ? undefined : new Date(milliseconds));
@@ -24,7 +24,10 @@ interface StepRow extends Record<'name' | 'checkpoint' | 'counts' | 'seen_by', s
   readonly ended: number | null;
 }
 
-/** For each execution, the last try at each step of its instance up to then, in the order of their starts. */
+/**
+ * For each execution, returns the latest attempt at each step of its instance up to that execution, in the order in
+ * which the steps started.
+ */
 export async function stepsOf(
   { database, tables }: Repository,
   ids: readonly string[],
@@ -42,7 +45,11 @@ export async function stepsOf(
   const found = new Map(ids.map((id) => [id, [] as StepRecord[]]));
   for (const { seen_by, name, status, exit_status, failure, checkpoint, counts, started, ended } of rows) {
     found.get(seen_by)?.push({
-      ...{ name, status, checkpoint, exitStatus: exit_status ?? undefined, failure: failure ?? undefined },
+      name,
+      status,
+      checkpoint,
+      exitStatus: exit_status ?? undefined,
+      failure: failure ?? undefined,
       counts: JSON.parse(counts) as Counts,
       state: (fromStored(checkpoint) as Checkpoint).state,
       startedAt: new Date(started),
@@ -60,7 +67,7 @@ interface ExecutionRow extends Record<'id' | 'job' | 'parameters', string> {
   readonly ended: number | null;
 }
 
-/** `isLast` leaves out those whose instance has a later one. */
+/** Finds executions, the newest first. With `isLast`, only the latest execution of each instance is considered. */
 export async function findExecutions(
   repository: Repository,
   {
@@ -80,10 +87,11 @@ export async function findExecutions(
       WHERE NOT $5 OR NOT EXISTS (SELECT FROM ${tables.executions} l WHERE l.instance_id = i.id AND l.id > e.id)) x
     WHERE ($1::bigint IS NULL OR id = $1) AND ($2::text IS NULL OR job = $2) AND ($3::text IS NULL OR status = $3)
     ORDER BY x.id DESC LIMIT $4`;
-  const ask = () => rowsOf<ExecutionRow>(database, select, [id ?? null, job ?? null, status ?? null, limit, isLast]);
-  let rows = await ask();
-  // Locks are read later than rows, so one that has just ended seems to have lost its process.
-  if (rows.some(({ is_orphan }) => is_orphan)) rows = await ask();
+  const query = () => rowsOf<ExecutionRow>(database, select, [id ?? null, job ?? null, status ?? null, limit, isLast]);
+  let rows = await query();
+  // An orphan is an active execution whose instance is not locked. PostgreSQL reads locks later than rows, so an
+  // execution that has just ended can look like an orphan. A second query settles that.
+  if (rows.some(({ is_orphan }) => is_orphan)) rows = await query();
   const steps = await stepsOf(
     repository,
     rows.map((row) => row.id),
@@ -111,20 +119,20 @@ export async function* skippedBy(repository: Repository, id: string): AsyncGener
     [id],
   );
   if (executions.length === 0) notFound(`execution ${id}`);
-  const select = `SELECT id::text AS turn, step, phase, item, line::float8, reason FROM ${tables.skips}
-    WHERE execution_id = $1 AND id > $2 ORDER BY id LIMIT ${SKIPS_A_PAGE}`;
-  type Row = Omit<SkippedItem, 'line'> & { turn: string; item: string; line: number | null };
+  const select = `SELECT id::text AS skip_id, step, phase, item, line::float8, reason FROM ${tables.skips}
+    WHERE execution_id = $1 AND id > $2 ORDER BY id LIMIT ${SKIPS_PER_PAGE}`;
+  type Row = Omit<SkippedItem, 'line'> & { skip_id: string; item: string; line: number | null };
   for (const execution of executions) {
     for (let after: string | undefined = '0'; after !== undefined;) {
       const rows: Row[] = await rowsOf<Row>(database, select, [execution.id, after]);
-      for (const { turn, item, line, ...rest } of rows)
+      for (const { skip_id, item, line, ...rest } of rows)
         yield { ...rest, item: fromStored(item), line: line ?? undefined };
-      after = rows[SKIPS_A_PAGE - 1]?.turn;
+      after = rows[SKIPS_PER_PAGE - 1]?.skip_id;
     }
   }
 }
 
-/** What later steps see of those that have ended. */
+/** Returns the results of the steps that have ended, by name, as later steps see them. */
 export const resultsOf = (steps: readonly StepExecution[]): Record<string, StepResult> =>
   Object.fromEntries(
     steps.flatMap(({ name, exitStatus, counts, state }) =>

@@ -1,13 +1,14 @@
 import { isEmbedded, isPool, type Queryable, type SqlClient } from '../../database/client.js';
 import { JmsError } from '../../index.js';
 import { DEFAULT_TIMEOUT } from '../../support/deadline.js';
-import { ignore, reasonOf } from '../../support/errors.js';
+import { ignoreError } from '../../support/debug.js';
+import { reasonOf } from '../../support/errors.js';
 import { requirePeer } from '../../support/optional-peer.js';
 import { is } from '../../support/options.js';
 import { openEmbedded, type OpenDatabase } from './embedded.js';
 import { InstanceLocks } from './locks.js';
 import type { RepositoryOptions } from './options.js';
-import { FORMAT, tablesIn, type Tables } from './tables.js';
+import { MIGRATOR, tablesIn, type Tables } from './tables.js';
 
 export interface Repository extends OpenDatabase {
   readonly database: SqlClient;
@@ -15,7 +16,7 @@ export interface Repository extends OpenDatabase {
   readonly locks: InstanceLocks;
 }
 
-/** One connection holds the locks, and a chunk needs another. */
+/** A pool needs two connections, because one holds the instance locks while a chunk commits on another. */
 export const databaseRule = is.rule(
   'a postgres:// URL, a Pool of pg with two connections or more, or PGlite',
   (value) => {
@@ -30,7 +31,7 @@ export const databaseRule = is.rule(
 export async function openRepository(options: RepositoryOptions): Promise<Repository> {
   const { database, close } = await openDatabase(options);
   const tables = tablesIn(options);
-  await FORMAT.migrate(database, tables, options).catch(async (error: unknown) => {
+  await MIGRATOR.migrate(database, tables, options).catch(async (error: unknown) => {
     await close();
     throw error;
   });
@@ -48,8 +49,8 @@ async function openDatabase({ database, dataFolder = 'jmskit-data' }: Repository
     keepAlive: true,
     max: 20,
   });
-  // An idle connection that is lost is replaced.
-  pool.on('error', ignore);
+  // The pool replaces an idle connection that is lost, so the error needs no handling.
+  pool.on('error', ignoreError('keeping an idle database connection'));
   await pool.query('SELECT').catch(async (cause: unknown) => {
     await pool.end();
     throw new JmsError('CONNECTION_FAILED', `Could not connect to the database: ${reasonOf(cause)}.`, { cause });

@@ -1,4 +1,4 @@
-import { Format, tableNamed, type TableOptions } from '../../database/format.js';
+import { SchemaMigrator, tableNamed, type TableOptions } from '../../database/schema-migrator.js';
 
 export const tablesIn = (options: TableOptions) => ({
   versions: tableNamed('versions', options),
@@ -6,13 +6,13 @@ export const tablesIn = (options: TableOptions) => ({
   executions: tableNamed('job_executions', options),
   steps: tableNamed('job_steps', options),
   skips: tableNamed('job_skips', options),
-  shares: tableNamed('job_shares', options),
+  workItems: tableNamed('job_shares', options),
 });
 
 export type Tables = ReturnType<typeof tablesIn>;
 
-export const FORMAT = new Format<Tables>('batch', [
-  ({ instances, executions, steps, skips, shares }) => {
+export const MIGRATOR = new SchemaMigrator<Tables>('batch', [
+  ({ instances, executions, steps, skips, workItems }) => {
     const ofInstance = `instance_id integer NOT NULL REFERENCES ${instances} ON DELETE CASCADE`;
     const ofExecution = `execution_id bigint NOT NULL REFERENCES ${executions} ON DELETE CASCADE`;
     return [
@@ -27,9 +27,9 @@ export const FORMAT = new Format<Tables>('batch', [
         started_at timestamptz NOT NULL DEFAULT clock_timestamp(), ended_at timestamptz, PRIMARY KEY (execution_id, name))`,
       `CREATE TABLE ${skips} (id bigint GENERATED ALWAYS AS IDENTITY, ${ofExecution}, step text NOT NULL, phase text NOT NULL,
         item text NOT NULL, line bigint, reason text NOT NULL, PRIMARY KEY (execution_id, id))`,
-      `CREATE TABLE ${shares} (id uuid PRIMARY KEY, turn bigint GENERATED ALWAYS AS IDENTITY, ${ofInstance}, step text NOT NULL,
+      `CREATE TABLE ${workItems} (id uuid PRIMARY KEY, turn bigint GENERATED ALWAYS AS IDENTITY, ${ofInstance}, step text NOT NULL,
         input text NOT NULL, checkpoint text NOT NULL, version bigint NOT NULL DEFAULT 0, starts integer NOT NULL DEFAULT 0, failure text)`,
-      `CREATE INDEX ON ${shares} (instance_id, step)`,
+      `CREATE INDEX ON ${workItems} (instance_id, step)`,
     ];
   },
 ]);

@@ -3,7 +3,7 @@ import type { Jms } from '../../index.js';
 
 /** What a step has committed, over all executions of its instance. */
 export interface Counts {
-  /** Those that could not be read included. */
+  /** The items that were read, including those that could not be parsed. */
   readonly read: number;
   readonly filtered: number;
   readonly written: number;
@@ -13,9 +13,9 @@ export interface Counts {
   readonly chunks: number;
 }
 
-/** What later steps see of one that has ended. */
+/** What later steps see of a step that has ended. */
 export interface StepResult {
-  /** `completed`, `failed`, or the step's own. */
+  /** `completed`, `failed`, or a status that the step chose. */
   readonly exitStatus: string;
   readonly counts: Counts;
   readonly state: Readonly<Record<string, unknown>>;
@@ -24,10 +24,13 @@ export interface StepResult {
 /** What the functions of a step get: its task, reader, processors, writer and hooks. */
 export interface StepContext {
   readonly executionId: string;
-  /** Names this step, or this share of it, in this instance. It is the same after a restart. */
+  /**
+   * Identifies this step, or this chunk or partition of a remote step, within the job instance. It stays the same after
+   * a restart.
+   */
   readonly workId: string;
   readonly parameters: unknown;
-  /** The step's own. It is stored with each commit, and is back after a restart. */
+  /** The step's own state. It is stored with each commit, and restored after a restart. */
   readonly state: Record<string, unknown>;
   /** The steps that have ended, by name. */
   readonly steps: Readonly<Record<string, StepResult>>;
@@ -42,21 +45,24 @@ export interface StepContext {
 /** What a reader gives for one chunk. */
 export interface Page<Item> {
   readonly items: readonly Item[];
-  /** Where to go on after it. It is stored with the chunk. */
+  /** The position at which reading resumes after this page. It is stored with the chunk. */
   readonly position: unknown;
   /** The line of each item, for errors. */
   readonly lines?: readonly number[];
-  /** What could not be read. Each is skipped, or fails the step. */
+  /** The records that could not be read. Each is either skipped or fails the step. */
   readonly unreadable?: readonly { readonly item: unknown; readonly error: unknown; readonly line?: number }[];
 }
 
-/** A source that can go on from a stored position. */
+/** A source that can resume from a stored position. */
 export interface Reader<Item> {
-  /** `position` is undefined at first. It is asked for the next page when the last has been committed. */
+  /**
+   * `position` is undefined on the first run. The next page is requested only after the previous one has been
+   * committed.
+   */
   pages(from: { readonly position: unknown; readonly size: number }, context: StepContext): AsyncIterable<Page<Item>>;
 }
 
-/** An iterable has to give the same items again after a restart, when the committed ones are passed over. */
+/** An iterable has to give the same items again after a restart, because the committed items are skipped by count. */
 export type ItemSource<Item> =
   | Reader<Item>
   | AsyncIterable<Item>
@@ -66,15 +72,19 @@ export type ItemSource<Item> =
 /** Returns undefined or null to filter the item out. */
 export type Processor<Item, Result> = (item: Item, context: StepContext) => Result;
 
-/** A target outside the database that can go back to a stored position, as a file can. */
+/** A target outside the database that can rewind to a stored position, as a file can. */
 export interface Writer<Item> {
-  /** Writes from `position`, which is undefined at first, and resolves with the next. */
+  /** Writes the items at `position`, which is undefined at first, and resolves with the position after them. */
   write(items: readonly Item[], position: unknown, context: StepContext): Promise<unknown>;
-  /** @internal The position after an item that was refused and is skipped. Default: the same. */
-  passOver?(position: unknown): unknown;
-  /** Called when everything is written, and again if the process ends just then. */
+  /**
+   * @internal Returns the position after an item that failed to be written and is skipped. Default: the same position.
+   */
+  positionAfterSkip?(position: unknown): unknown;
+  /** Called when everything is written. If the process ends before the step's last commit, a restart calls it again. */
   finish?(position: unknown, context: StepContext): Promise<void>;
-  /** Whether it needs all chunks in one place and in order, which remote chunking cannot give. Default false. */
+  /**
+   * Whether the writer needs all chunks in one process and in order, which rules out remote chunking. Default false.
+   */
   readonly sequential?: boolean;
 }
 
@@ -84,7 +94,7 @@ export type Phase = 'read' | 'process' | 'write';
 
 export interface ItemError {
   readonly phase: Phase;
-  /** As that phase got it. */
+  /** The item as the failing phase received it. */
   readonly item: unknown;
   readonly line: number | undefined;
   readonly error: unknown;
@@ -92,17 +102,23 @@ export interface ItemError {
 }
 
 export interface RemoteOptions {
-  /** The most shares that workers have at a time. Default 8. */
+  /** The most chunks or partitions that are dispatched to workers at a time. Default 8. */
   readonly maxInFlight?: number;
-  /** Milliseconds without progress until a share is sent again. It doubles each time. Default 60,000. */
+  /**
+   * Milliseconds without progress until a chunk or partition is sent again. The time doubles with each resend. Default
+   * 60,000.
+   */
   readonly resendAfter?: number;
 }
 
-/** A hook that throws fails the step. */
+/** The options of `chunkStep()`. A hook that throws fails the step. */
 export interface ChunkOptions {
-  /** Items to a commit. Default 1,000. */
+  /** The number of items in each commit. Default 1,000. */
   readonly size?: number;
-  /** Default: no retry. Within it: 3 attempts for every error, with waits from 500 ms that double up to 30,000. */
+  /**
+   * Without this option nothing is retried. Its defaults are 3 attempts for every error, with waits from 500 ms that
+   * double up to 30,000.
+   */
   readonly retry?: {
     readonly maxAttempts?: number;
     readonly initialDelay?: number;
@@ -110,18 +126,18 @@ export interface ChunkOptions {
     readonly maxDelay?: number;
     readonly retryOn?: (error: unknown, phase: Phase) => boolean;
   };
-  /** Leaves out and records up to `limit` items whose errors `skipOn` picks, after any retries. Default: none. */
+  /** Skips and records up to `limit` items whose errors `skipOn` accepts, after any retries. Default: none. */
   readonly skip?: { readonly limit: number; readonly skipOn: (error: unknown, phase: Phase) => boolean };
   /** Has workers process and write the chunks. Default false. */
   readonly remote?: boolean | RemoteOptions;
-  /** Chooses what a `branch` sees. Default: `completed`. */
+  /** Chooses the exit status, which a `branch` routes on. Default: `completed`. */
   readonly exitStatus?: (counts: Counts, context: StepContext) => string | undefined;
-  /** Before each chunk is processed. */
+  /** Called before each chunk is processed. */
   readonly beforeChunk?: (context: StepContext) => unknown;
-  /** After the commit, with the step's counts so far. */
+  /** Called after each chunk's commit, with the step's counts so far. */
   readonly afterChunk?: (counts: Counts, context: StepContext) => unknown;
-  /** A chunk has been rolled back, and the step fails. */
+  /** Called when a chunk has been rolled back, just before the step fails. */
   readonly onChunkError?: (error: unknown, context: StepContext) => unknown;
-  /** For a write, `db` is the chunk's transaction. */
+  /** Called for each error of an item. For an error in the write phase, `db` is the chunk's transaction. */
   readonly onItemError?: (event: ItemError, context: StepContext) => unknown;
 }

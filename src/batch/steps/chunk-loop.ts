@@ -1,9 +1,9 @@
 import { setImmediate } from 'node:timers/promises';
 import type { ChunkOptions, Page, Reader, Writer } from './api.js';
-import { processRows, type Stage } from './processing.js';
+import { processItems, type Stage } from './processing.js';
 import { exitStatusOf, type StepRun } from './run.js';
-import { Tally } from './tally.js';
-import { commitRows } from './writing.js';
+import { ChunkTracker } from './chunk-tracker.js';
+import { commitItems } from './writing.js';
 
 const DEFAULT_SIZE = 1_000;
 
@@ -17,41 +17,45 @@ export interface ChunkPlan {
 /** Runs a chunk step in this process. */
 export async function runChunks(plan: ChunkPlan, run: StepRun): Promise<void> {
   const { stages, writer, options } = plan;
-  const { context, ledger } = run;
-  await forEachPage(plan, run, async ({ items, lines, position }, tally) => {
+  const { context, checkpoints } = run;
+  await forEachPage(plan, run, async ({ items, lines, position }, tracker) => {
     await options.beforeChunk?.(context);
     try {
-      tally.counts.read += items.length;
-      let rows = items.map((item, at) => ({ item, line: lines?.[at] }));
-      for (const stage of stages) rows = await processRows(rows, stage, context, tally);
-      await commitRows(rows, position, writer, run, tally);
+      tracker.counts.read += items.length;
+      let chunk = items.map((item, index) => ({ item, line: lines?.[index] }));
+      for (const stage of stages) chunk = await processItems(chunk, stage, context, tracker);
+      await commitItems(chunk, position, writer, run, tracker);
     } catch (error) {
       if (!context.signal.aborted) await options.onChunkError?.(error, context);
       throw error;
     }
-    await options.afterChunk?.(ledger.counts, context);
+    await options.afterChunk?.(checkpoints.counts, context);
   });
   await completeChunks(plan, run);
 }
 
-export function completeChunks({ writer, options }: ChunkPlan, { context, ledger }: StepRun): Promise<void> {
-  return ledger.commit(async (db) => {
-    await writer.finish?.(ledger.positions.writer, { ...context, db });
-    return { exitStatus: exitStatusOf(options.exitStatus?.(ledger.counts, context)) };
+export function completeChunks({ writer, options }: ChunkPlan, { context, checkpoints }: StepRun): Promise<void> {
+  return checkpoints.commit(async (db) => {
+    await writer.finish?.(checkpoints.positions.writer, { ...context, db });
+    return { exitStatus: exitStatusOf(options.exitStatus?.(checkpoints.counts, context)) };
   });
 }
 
-/** `commit` stores each page with its position. A reader that fails is opened again at the last stored one. */
+/**
+ * Reads page after page, and calls `commit` to store each with its position. For a retry, a reader that has failed is
+ * reopened at the last stored position.
+ */
 export async function forEachPage(
   { reader, options }: ChunkPlan,
   run: StepRun,
-  commit: (page: Page<unknown>, tally: Tally) => Promise<void>,
+  commit: (page: Page<unknown>, tracker: ChunkTracker) => Promise<void>,
 ): Promise<void> {
-  const { context, ledger } = run;
+  const { context, checkpoints } = run;
   const size = options.size ?? DEFAULT_SIZE;
   let pages = undefined as AsyncIterator<Page<unknown>> | undefined;
   async function read(): Promise<Page<unknown> | undefined> {
-    const open = pages ?? reader.pages({ position: ledger.positions.reader, size }, context)[Symbol.asyncIterator]();
+    const open =
+      pages ?? reader.pages({ position: checkpoints.positions.reader, size }, context)[Symbol.asyncIterator]();
     pages = undefined;
     const next = await open.next();
     pages = open;
@@ -59,17 +63,17 @@ export async function forEachPage(
   }
   try {
     for (;;) {
-      const tally = new Tally(options, run);
-      const page = await tally.retrying('read', read);
-      // Also at the end, which a reader may have come to because of the signal.
+      const tracker = new ChunkTracker(options, run);
+      const page = await tracker.retrying('read', read);
+      // The signal is checked after the last page too, because a reader may have ended early on account of the abort.
       context.signal.throwIfAborted();
       if (page === undefined) return;
       for (const { item, line, error } of page.unreadable ?? []) {
-        tally.counts.read++;
-        await tally.skipOrThrow('read', { item, line }, error);
+        tracker.counts.read++;
+        await tracker.skipOrThrow('read', { item, line }, error);
       }
-      await commit(page, tally);
-      // The embedded database never lets the event loop turn.
+      await commit(page, tracker);
+      // Queries of the embedded database never yield to the event loop, so the loop yields after each chunk.
       await setImmediate();
     }
   } finally {

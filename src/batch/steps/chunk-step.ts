@@ -4,7 +4,7 @@ import { isRecord } from '../../support/objects.js';
 import { checkOptions, checkValue, is, type Rules } from '../../support/options.js';
 import { readerOf } from '../readers/iterable.js';
 import { remoteChunkStep } from '../remote/chunking.js';
-import { REMOTE_RULES } from '../remote/foreman.js';
+import { REMOTE_RULES } from '../remote/remote-step-manager.js';
 import type { ChunkOptions, ItemSource, ItemTarget, Writer } from './api.js';
 import type { ChunkPipeline, Step } from './step.js';
 import { runChunks, type ChunkPlan } from './chunk-loop.js';
@@ -30,7 +30,9 @@ const targetRule = is.rule(
   (value) => is.function.test(value) || is.objectWith('write').test(value),
 );
 
-/** Begins a step that reads items, passes them through each `process()`, and commits them in chunks to its `write()`. */
+/**
+ * Begins a step that reads items, passes them through each `process()`, and commits them in chunks to its `write()`.
+ */
 export function chunkStep<Item>(
   name: string,
   source: ItemSource<Item>,

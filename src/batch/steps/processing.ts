@@ -1,6 +1,7 @@
 import { isObject } from '../../support/objects.js';
+import { awaitAll } from '../await-all.js';
 import type { Processor, StepContext } from './api.js';
-import type { Row, Tally } from './tally.js';
+import type { ChunkItem, ChunkTracker } from './chunk-tracker.js';
 
 export interface Stage {
   readonly process: Processor<unknown, unknown>;
@@ -12,51 +13,55 @@ const SKIPPED = Symbol();
 const isThenable = (value: unknown): value is PromiseLike<unknown> =>
   isObject(value) && typeof value.then === 'function';
 
-/** Passes a chunk through one processor. Resolves with the rows that go on, in their order. */
-export async function processRows(
-  rows: readonly Row[],
+/**
+ * Passes a chunk through one processor. Resolves with the items that were neither filtered nor skipped, in their order.
+ */
+export async function processItems(
+  chunk: readonly ChunkItem[],
   { process, concurrency }: Stage,
   context: StepContext,
-  tally: Tally,
-): Promise<Row[]> {
-  const results = new Array<unknown>(rows.length);
+  tracker: ChunkTracker,
+): Promise<ChunkItem[]> {
+  const results = new Array<unknown>(chunk.length);
   let next = 0;
 
-  async function recover(row: Row, error: unknown): Promise<unknown> {
-    for (let attempt = 1; await tally.waitToRetry('process', error, attempt, row); attempt++) {
+  async function recover(chunkItem: ChunkItem, error: unknown): Promise<unknown> {
+    for (let attempt = 1; await tracker.waitToRetry('process', error, attempt, chunkItem); attempt++) {
       try {
-        return await process(row.item, context);
-      } catch (again) {
-        error = again;
+        return await process(chunkItem.item, context);
+      } catch (retryError) {
+        error = retryError;
       }
     }
-    await tally.skipOrThrow('process', row, error);
+    await tracker.skipOrThrow('process', chunkItem, error);
     return SKIPPED;
   }
 
   async function work(): Promise<void> {
-    for (let at, row; (row = rows[(at = next++)]);) {
+    while (next < chunk.length) {
+      const index = next;
+      const chunkItem = chunk[index] as ChunkItem;
+      next++;
       try {
-        // A promise for each item would take as long as the rest of a simple step.
-        const result = process(row.item, context);
-        results[at] = isThenable(result) ? await result : result;
+        // Only a promise is awaited, because an await for every item would take as long as the rest of a simple step.
+        const result = process(chunkItem.item, context);
+        results[index] = isThenable(result) ? await result : result;
       } catch (error) {
-        results[at] = await recover(row, error);
+        results[index] = await recover(chunkItem, error);
       }
     }
   }
 
-  const workers = Array.from({ length: Math.min(concurrency, rows.length) }, work);
-  await Promise.all(workers).catch(async (error: unknown) => {
-    next = rows.length;
-    await Promise.allSettled(workers);
-    throw error;
+  const workers = Array.from({ length: Math.min(concurrency, chunk.length) }, work);
+  await awaitAll(workers, 'processing the items of a chunk', () => {
+    // After a failure, the other workers start no further item.
+    next = chunk.length;
   });
 
-  const kept: Row[] = [];
-  rows.forEach(({ line }, at) => {
-    const item = results[at];
-    if (item === undefined || item === null) tally.counts.filtered++;
+  const kept: ChunkItem[] = [];
+  chunk.forEach(({ line }, index) => {
+    const item = results[index];
+    if (item === undefined || item === null) tracker.counts.filtered++;
     else if (item !== SKIPPED) kept.push({ item, line });
   });
   return kept;

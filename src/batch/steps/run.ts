@@ -1,14 +1,14 @@
 import { JmsError, type Jms } from '../../index.js';
 import { checkValue, is } from '../../support/options.js';
-import type { Foreman } from '../remote/foreman.js';
-import type { Ledger } from '../repository/ledger.js';
+import type { RemoteStepManager } from '../remote/remote-step-manager.js';
+import type { CheckpointStore } from '../repository/checkpoint-store.js';
 import type { RemoteOptions, StepContext } from './api.js';
 
-/** What a step is run with. */
+/** What a step needs in order to run. */
 export interface StepRun {
   readonly context: StepContext;
-  readonly ledger: Ledger;
-  readonly hireForeman: (options: RemoteOptions) => Foreman;
+  readonly checkpoints: CheckpointStore;
+  readonly createManager: (options: RemoteOptions) => RemoteStepManager;
 }
 
 const COMPLETED = 'completed';
@@ -19,7 +19,10 @@ export const stepNameRule = is.rule(
   (value) => is.name.test(value) && (value as string).length <= 200,
 );
 
-/** Anything but a string, such as the result of a task's last query, is no status. */
+/**
+ * Derives the exit status from what a task or hook returned. Any value but a string, such as the result of a task's
+ * last query, means `completed`.
+ */
 export function exitStatusOf(result: unknown): string {
   if (typeof result !== 'string') return COMPLETED;
   checkValue('An exit status', result, stepNameRule);
@@ -27,7 +30,7 @@ export function exitStatusOf(result: unknown): string {
   return result;
 }
 
-export function requireJms(jms: Jms | undefined, user: string): Jms {
+export function requireJms(jms: Jms | undefined, feature: string): Jms {
   if (jms) return jms;
-  throw new JmsError('ILLEGAL_STATE', `${user} needs a broker. Give createJobs() the option 'jms'.`);
+  throw new JmsError('ILLEGAL_STATE', `${feature} needs a broker. Give createJobs() the option 'jms'.`);
 }

@@ -5,15 +5,15 @@ import type { StepRun } from './run.js';
 export interface Step {
   readonly kind: 'step';
   readonly name: string;
-  /** @internal Ends with a commit that has the exit status. */
+  /** @internal Runs the step. Its last commit records the exit status. */
   run(run: StepRun): Promise<void>;
-  /** @internal What a worker runs for one share of a remote step. */
+  /** @internal Returns the step that a worker runs for one work item. Only remote steps have this. */
   readonly stepFor?: (input: unknown) => Step;
 }
 
 /** A chunk step that still needs its writer. */
 export interface ChunkPipeline<Item> {
-  /** With a `concurrency` above 1, so many items are processed at once. Their order is kept. */
+  /** Adds a processor, which handles up to `concurrency` items at once. The items keep their order. */
   process<Result>(
     processor: Processor<Item, Result>,
     options?: { readonly concurrency?: number },

@@ -1,15 +1,16 @@
 import type { SqlClient } from '../../database/client.js';
+import { ignoreError } from '../../support/debug.js';
 import { Deferred } from '../../support/deferred.js';
-import { ignore } from '../../support/errors.js';
 import { checkValue, is } from '../../support/options.js';
-import type { Entry } from '../repository/ledger.js';
+import type { StepContribution } from '../repository/checkpoint-store.js';
 import type { StepContext } from './api.js';
 import type { Step } from './step.js';
 import { exitStatusOf, stepNameRule, type StepRun } from './run.js';
 
 /**
- * A step that is one function. A string that it returns is its exit status. What it does through `db` commits with its
- * completion. To be stopped it has to throw, as `signal.throwIfAborted()` does.
+ * A step that runs one function. If the function returns a string, that is the exit status. Its queries through `db`
+ * commit together with the step's completion. To be stopped, the function has to throw, as `signal.throwIfAborted()`
+ * does.
  */
 export function taskStep(name: string, task: (context: StepContext) => unknown): Step {
   checkValue('The name of a step', name, stepNameRule);
@@ -17,12 +18,18 @@ export function taskStep(name: string, task: (context: StepContext) => unknown):
   return { kind: 'step', name, run: (run) => runTask(task, run) };
 }
 
-/** The transaction begins at the first query, so that a long task without one holds no connection. */
-async function runTask(task: (context: StepContext) => unknown, { context, ledger }: StepRun): Promise<void> {
+/** The transaction begins at the first query, so that a long task that makes no query holds no connection. */
+async function runTask(task: (context: StepContext) => unknown, { context, checkpoints }: StepRun): Promise<void> {
   const begun = new Deferred<SqlClient>();
-  const finished = new Deferred<Entry>();
+  const finished = new Deferred<StepContribution>();
   let committing: Promise<void> | undefined;
-  const commit = () => (committing ??= ledger.commit((db) => (begun.resolve(db), finished.promise)));
+  function commit(): Promise<void> {
+    committing ??= checkpoints.commit((transaction) => {
+      begun.resolve(transaction);
+      return finished.promise;
+    });
+    return committing;
+  }
   const db: SqlClient = {
     async query(text, values) {
       commit().catch(begun.reject);
@@ -33,7 +40,7 @@ async function runTask(task: (context: StepContext) => unknown, { context, ledge
     finished.resolve({ exitStatus: exitStatusOf(await task({ ...context, db })) });
   } catch (error) {
     finished.reject(error);
-    await committing?.catch(ignore);
+    await committing?.catch(ignoreError('rolling back a failed task step'));
     throw error;
   }
   await commit();

@@ -2,69 +2,67 @@ import type { SqlClient } from '../../database/client.js';
 import { failureText } from '../failure.js';
 import type { Writer } from './api.js';
 import type { StepRun } from './run.js';
-import type { Row, Tally } from './tally.js';
+import type { ChunkItem, ChunkTracker } from './chunk-tracker.js';
 
 /**
- * Writes a chunk and its checkpoint in one transaction. Where the writer's error may be skipped, it halves the chunk
- * until it has found the items to blame.
+ * Writes a chunk and its checkpoint in one transaction. If the writer fails with an error that may be skipped, the
+ * chunk is bisected until the failing items are found.
  */
-export async function commitRows(
-  rows: readonly Row[],
+export async function commitItems(
+  chunk: readonly ChunkItem[],
   readerPosition: unknown,
   writer: Writer<unknown>,
-  { context, ledger }: StepRun,
-  tally: Tally,
+  { context, checkpoints }: StepRun,
+  tracker: ChunkTracker,
 ): Promise<void> {
-  const earlierSkips = tally.skips.length;
-  const restoreState = ledger.markState();
+  const earlierSkips = tracker.skips.length;
+  const restoreState = checkpoints.snapshotState();
   let position: unknown;
-  let refusal = undefined as { readonly error: unknown } | undefined;
+  let writeFailure = undefined as { readonly error: unknown } | undefined;
 
-  async function write(db: SqlClient, some: readonly Row[]): Promise<void> {
+  async function write(db: SqlClient, batch: readonly ChunkItem[]): Promise<void> {
     try {
-      if (some.length > 0)
+      if (batch.length > 0)
         position = await writer.write(
-          some.map(({ item }) => item),
+          batch.map(({ item }) => item),
           position,
           { ...context, db },
         );
-      tally.counts.written += some.length;
+      tracker.counts.written += batch.length;
     } catch (error) {
-      refusal = { error };
+      writeFailure = { error };
       throw error;
     }
   }
 
-  async function sift(db: SqlClient, some: readonly Row[]): Promise<void> {
-    const restore = ledger.markState();
+  async function bisect(db: SqlClient, batch: readonly ChunkItem[]): Promise<void> {
+    const restore = checkpoints.snapshotState();
     await db.query('SAVEPOINT jmskit');
     try {
-      await write(db, some);
+      await write(db, batch);
     } catch (error) {
       await db.query('ROLLBACK TO jmskit');
       restore();
-      const half = some.length >> 1;
+      const half = batch.length >> 1;
       if (half === 0) {
-        await tally.skipOrThrow('write', some[0] as Row, error, { ...context, db });
-        if (writer.passOver) position = writer.passOver(position);
-      } else if (!tally.maySkip('write', error)) throw error;
-      else for (const part of [some.slice(0, half), some.slice(half)]) await sift(db, part);
+        await tracker.skipOrThrow('write', batch[0] as ChunkItem, error, { ...context, db });
+        if (writer.positionAfterSkip) position = writer.positionAfterSkip(position);
+      } else if (!tracker.maySkip('write', error)) throw error;
+      else for (const part of [batch.slice(0, half), batch.slice(half)]) await bisect(db, part);
     }
     await db.query('RELEASE jmskit');
   }
 
-  const commitWith = (fill: typeof write) =>
-    tally.retrying('write', async () => {
-      [position, refusal, tally.counts.written, tally.skips.length] = [
-        ledger.positions.writer,
-        undefined,
-        0,
-        earlierSkips,
-      ];
+  const commitWith = (writeAll: typeof write) =>
+    tracker.retrying('write', async () => {
+      position = checkpoints.positions.writer;
+      writeFailure = undefined;
+      tracker.counts.written = 0;
+      tracker.skips.length = earlierSkips;
       try {
-        await ledger.commit(async (db) => {
-          await fill(db, rows);
-          return { ...tally.entry, positions: { reader: readerPosition, writer: position } };
+        await checkpoints.commit(async (db) => {
+          await writeAll(db, chunk);
+          return { ...tracker.contribution, positions: { reader: readerPosition, writer: position } };
         });
       } catch (error) {
         restoreState();
@@ -72,14 +70,14 @@ export async function commitRows(
       }
     });
 
-  tally.counts.chunks = 1;
+  tracker.counts.chunks = 1;
   try {
     await commitWith(write);
   } catch (error) {
-    if (refusal === undefined) throw error;
-    if (tally.maySkip('write', error)) return commitWith(sift);
-    const first = rows[0]?.line;
-    const last = rows.at(-1)?.line;
+    if (writeFailure === undefined) throw error;
+    if (tracker.maySkip('write', error)) return commitWith(bisect);
+    const first = chunk[0]?.line;
+    const last = chunk.at(-1)?.line;
     throw first === undefined
       ? error
       : new Error(`Lines ${first} to ${last ?? first}: ${failureText(error)}`, { cause: error });

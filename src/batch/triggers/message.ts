@@ -2,13 +2,16 @@ import { NonRetryableError, type Destination, type Jms, type MessageListenerCont
 import { hasCode, reasonOf } from '../../support/errors.js';
 import { checkValue, is } from '../../support/options.js';
 import type { MessageTriggerOptions } from '../api.js';
-import type { Target } from './target.js';
+import type { TriggeredJob } from './triggered-job.js';
 
-/** A message that comes twice finds its instance running, stopped or completed, and gets the same reply. */
+/**
+ * Launches the job for each message. A duplicate finds its instance running, stopped or completed, and gets the same
+ * reply as the original.
+ */
 export function listenForLaunches<Payload>(
   jms: Jms,
   destination: Destination<unknown, Payload> | string,
-  target: Target,
+  target: TriggeredJob,
   options: MessageTriggerOptions<Payload, unknown>,
 ): MessageListenerContainer {
   checkValue('The options of launchOnMessage()', options, is.record);

@@ -4,9 +4,13 @@ import { InFlight } from '../../support/in-flight.js';
 import { checkOptions, checkValue, is } from '../../support/options.js';
 import { quote } from '../../support/text.js';
 import type { ScheduleTriggerOptions, Trigger } from '../api.js';
-import type { Target } from './target.js';
+import type { TriggeredJob } from './triggered-job.js';
 
-export function keepSchedule(pattern: string, target: Target, options: ScheduleTriggerOptions<unknown>): Trigger {
+export function startSchedule(
+  pattern: string,
+  target: TriggeredJob,
+  options: ScheduleTriggerOptions<unknown>,
+): Trigger {
   checkValue('A cron pattern', pattern, is.name);
   checkOptions('launchOnSchedule()', options, { parameters: is.function, timeZone: is.name });
   const { parameters = (time: Date) => ({ time: time.toISOString() }), timeZone } = options;
@@ -23,13 +27,18 @@ export function keepSchedule(pattern: string, target: Target, options: ScheduleT
     }
   }
 
-  // Not the time of the call, which differs between processes.
+  // The job gets the scheduled time, because the time at which the callback runs differs between processes.
   let due = cron.nextRun() as Date;
   cron.schedule(() => {
     void launching.track(launch(due));
     due = cron.nextRun() ?? due;
   });
-  return { stop: () => (cron.stop(), launching.idle()) };
+  return {
+    stop() {
+      cron.stop();
+      return launching.idle();
+    },
+  };
 }
 
 function parse(pattern: string, timezone: string | undefined): Cron {

@@ -25,7 +25,7 @@ export function accessorsOf<Item>(
     name,
     (item) => {
       const value = item[name];
-      // Else a misspelt name would write nulls.
+      // Without this check, a misspelt property name would silently write nulls.
       if (value === undefined && !(name in Object(item)))
         throw invalidArgument(`An item has no property ${quote(name)}. Make it null if it may be absent.`);
       return value;

@@ -2,7 +2,8 @@ import { createHash } from 'node:crypto';
 import { copyFile, open, rename, stat } from 'node:fs/promises';
 import { fileURLToPath } from 'node:url';
 import { NonRetryableError } from '../../index.js';
-import { ignore, invalidArgument } from '../../support/errors.js';
+import { ignoreError } from '../../support/debug.js';
+import { invalidArgument } from '../../support/errors.js';
 import { isObject } from '../../support/objects.js';
 import { checkOptions, checkValue, is } from '../../support/options.js';
 import { quote } from '../../support/text.js';
@@ -15,17 +16,17 @@ import { accessorsOf, selectionRule, type ColumnSelection } from './columns.js';
 export interface FileWriterOptions<Item> {
   /** Writes CSV with a header: these properties, or a function for each column. */
   readonly columns?: ColumnSelection<Item>;
-  /** For CSV. Default: a comma. */
+  /** The delimiter of CSV. Default: a comma. */
   readonly delimiter?: string;
-  /** Makes each line itself, without its end. */
+  /** Formats an item as one line, without the line terminator. */
   readonly line?: (item: Item) => string;
 }
 
 const RULES = { columns: selectionRule, delimiter: is.oneOf(',', ';', '\t', '|'), line: is.function };
 
 /**
- * Writes UTF-8 to `<file>.<id>.part`, which takes the file's place when the step completes. The position is its committed
- * length, to which it is cut back after a failure, so each item is there once.
+ * Writes UTF-8 to `<file>.<id>.part`, which replaces the file when the step completes. The position is the committed
+ * length of the `.part` file, which is truncated to that length after a failure, so each item is written once.
  */
 export function fileWriter<Item>(file: string | URL, options: FileWriterOptions<NoInfer<Item>> = {}): Writer<Item> {
   checkValue('The file of fileWriter()', file, fileRule);
@@ -33,19 +34,19 @@ export function fileWriter<Item>(file: string | URL, options: FileWriterOptions<
   if (options.columns && options.line) throw invalidArgument("fileWriter() takes 'columns' or 'line', not both.");
   const { header, line } = options.columns ? csvFormat(options) : { header: '', line: options.line ?? toPlainJson };
   const path = file instanceof URL ? fileURLToPath(file) : file;
-  // Instances may write to the same file.
-  const draftOf = ({ workId }: StepContext) =>
+  // The temporary file is named after the work id, because several job instances may write to the same file.
+  const partFileOf = ({ workId }: StepContext) =>
     `${path}.${createHash('sha256').update(workId).digest('hex').slice(0, 12)}.part`;
 
-  async function writeAt(draft: string, position: number, lines: string): Promise<number> {
-    // The process ended between the renaming and the step's last commit.
-    const isRenamed = position !== 0 && (await sizeOf(draft)) === undefined && (await sizeOf(path)) === position;
-    if (isRenamed) await copyFile(path, draft);
+  async function writeAt(partFile: string, position: number, lines: string): Promise<number> {
+    // The temporary file is already renamed if the process ended between the rename and the step's last commit.
+    const isRenamed = position !== 0 && (await sizeOf(partFile)) === undefined && (await sizeOf(path)) === position;
+    if (isRenamed) await copyFile(path, partFile);
     const bytes = Buffer.from(position === 0 ? header + lines : lines);
-    const handle = await open(draft, 'a');
+    const handle = await open(partFile, 'a');
     try {
       if ((await handle.stat()).size < position)
-        throw new NonRetryableError(`${quote(draft)} has lost some of the ${position} bytes that were committed.`);
+        throw new NonRetryableError(`${quote(partFile)} has lost some of the ${position} bytes that were committed.`);
       await handle.truncate(position);
       await handle.appendFile(bytes);
       await handle.datasync();
@@ -58,15 +59,16 @@ export function fileWriter<Item>(file: string | URL, options: FileWriterOptions<
   return {
     sequential: true,
     write: async (items, position = 0, context) =>
-      writeAt(draftOf(context), position as number, items.map((item) => `${line(item)}\n`).join('')),
+      writeAt(partFileOf(context), position as number, items.map((item) => `${line(item)}\n`).join('')),
     async finish(position = 0, context) {
-      await writeAt(draftOf(context), position as number, '');
-      await rename(draftOf(context), path);
+      await writeAt(partFileOf(context), position as number, '');
+      await rename(partFileOf(context), path);
     },
   };
 }
 
-const sizeOf = async (name: string) => (await stat(name).catch(ignore))?.size;
+const sizeOf = async (name: string) =>
+  (await stat(name).catch(ignoreError('reading the size of an output file')))?.size;
 
 function csvFormat<Item>({ columns, delimiter = ',' }: FileWriterOptions<Item>) {
   const accessors = accessorsOf(columns, 'fileWriter()');

@@ -4,7 +4,7 @@ import { defined } from '../../support/objects.js';
 import { MAX_TIMER_DELAY, checkOptions, checkValue, is, type Rules } from '../../support/options.js';
 import { loggerRule } from '../../support/event-publisher.js';
 import { queryableRule, type Queryable } from '../../database/client.js';
-import { TABLE_RULES } from '../../database/format.js';
+import { TABLE_RULES } from '../../database/schema-migrator.js';
 import { tablesIn, type Tables } from '../tables.js';
 import type { RelayOptions } from './api.js';
 

@@ -18,7 +18,7 @@ export interface TableOptions {
 
 export const TABLE_RULES: Rules<TableOptions> = { schema: identifierRule };
 
-/** `jmskit` in ASCII. */
+/** The key of the advisory lock that serializes migrations: `jmskit` in ASCII. */
 const MIGRATION_LOCK = 0x6a6d736b6974;
 const UNDEFINED_TABLE = '42P01';
 
@@ -29,12 +29,15 @@ interface Versioned {
   readonly versions: string;
 }
 
-/** The tables of one subpath, and their version. */
-export class Format<Tables extends Versioned> {
+/** Creates, upgrades and checks the version of the tables of one component, such as `outbox` or `batch`. */
+export class SchemaMigrator<Tables extends Versioned> {
   readonly #component: string;
   readonly #migrations: readonly ((tables: Tables) => string[])[];
 
-  /** `migrations` are the statements that lead to each version. Add to the list, and never change an entry. */
+  /**
+   * Each entry of `migrations` gives the statements that lead to the next version. Append entries, and never change
+   * one.
+   */
   constructor(component: string, migrations: readonly ((tables: Tables) => string[])[]) {
     this.#component = component;
     this.#migrations = migrations;
@@ -48,24 +51,28 @@ export class Format<Tables extends Versioned> {
     return `SELECT version FROM ${versions} WHERE component = '${this.#component}'`;
   }
 
-  /** For a `catch` around a statement of ours. Other errors stay the driver's own. */
-  readonly nameMissingTables = (error: unknown): never => {
+  /**
+   * A rejection handler for jmskit's own statements. It replaces the driver's error for a missing table with one that
+   * names the remedy, and rethrows any other error unchanged.
+   */
+  readonly explainMissingTables = (error: unknown): never => {
     throw sqlStateOf(error) === UNDEFINED_TABLE ? this.#wrongVersion(0, error) : error;
   };
 
-  async require(client: Queryable, tables: Tables): Promise<void> {
-    const found = await this.#versionOf(client, tables).catch(this.nameMissingTables);
+  async requireCurrentVersion(client: Queryable, tables: Tables): Promise<void> {
+    const found = await this.#versionOf(client, tables).catch(this.explainMissingTables);
     if (found !== this.version) throw this.#wrongVersion(found);
   }
 
-  /** Any number of processes may run it at once. */
+  /** Brings the tables up to date. Any number of processes may migrate at once. */
   migrate(database: Queryable, tables: Tables, { schema }: TableOptions): Promise<void> {
     return inTransaction(database, (client) => this.#migrate(client, tables, schema), READ_COMMITTED);
   }
 
   async #migrate(client: Queryable, tables: Tables, schema: string | undefined): Promise<void> {
     await client.query(`SELECT pg_advisory_xact_lock(${MIGRATION_LOCK})`);
-    // Asked first, because IF NOT EXISTS needs the right to create even where there is nothing to do.
+    // The schema and the table are looked up first, because `CREATE ... IF NOT EXISTS` needs the right to create even
+    // when the object exists.
     const [found] = await rowsOf<{ has_schema: boolean; has_versions: boolean }>(
       client,
       'SELECT EXISTS (SELECT FROM pg_namespace WHERE nspname = $1) AS has_schema, to_regclass($2) IS NOT NULL AS has_versions',

@@ -1,0 +1,132 @@
+import { JmsError, type Jms } from '../index.js';
+import { setOwn } from '../support/objects.js';
+import { quote } from '../support/text.js';
+import type { ExecutionStatus, JobEvent } from './records.js';
+import { failureText } from './failure.js';
+import { StepFailedError, runFlow, type Flow } from './flow.js';
+import type { Job } from './job.js';
+import { RemoteStepManager } from './remote/remote-step-manager.js';
+import { endIncompleteStep, setStatus, startStep, type Instance, type StepRecord } from './repository/executions.js';
+import { CheckpointStore, NO_CHECKPOINT, NO_COUNTS } from './repository/checkpoint-store.js';
+import { resultsOf, stepsOf } from './repository/queries.js';
+import type { Repository } from './repository/repository.js';
+import { WorkItemRepository } from './repository/work-items.js';
+import type { StepResult } from './steps/api.js';
+import type { Step } from './steps/step.js';
+import { requireJms, type StepRun } from './steps/run.js';
+
+/** The abort reason of an execution's signal. It carries the status that the execution ends with. */
+export class JobInterruptedError extends JmsError {
+  readonly status: 'stopped' | 'interrupted';
+
+  constructor(status: JobInterruptedError['status'], message: string) {
+    super('ABORTED', message);
+    this.status = status;
+  }
+}
+
+/** How an execution or a step ended. */
+export interface ExecutionOutcome {
+  readonly status: ExecutionStatus;
+  readonly failure?: string;
+}
+
+export interface ExecutionSettings {
+  readonly id: string;
+  readonly job: Job;
+  readonly instance: Instance;
+  readonly parameters: unknown;
+  readonly flow: Flow;
+  readonly repository: Repository;
+  readonly jms: Jms | undefined;
+  readonly signal: AbortSignal;
+  readonly publish: (event: Omit<JobEvent, 'job' | 'executionId'>) => void;
+  readonly warn: (text: string) => void;
+}
+
+/** An error that follows an abort counts as the stop or the interruption, and not as a failure. */
+export function outcomeOf(error: unknown, { aborted, reason }: AbortSignal): ExecutionOutcome {
+  if (!aborted) return { status: 'failed', failure: failureText(error) };
+  const { status, message } = reason as JobInterruptedError;
+  return status === 'stopped' ? { status } : { status, failure: message };
+}
+
+/** Runs one execution of a job. Steps that an earlier execution of the instance completed are not run again. */
+export class JobRunner {
+  readonly #settings: ExecutionSettings;
+  /** The exit status of each started step, by name. A step that appears in several routes runs only once. */
+  readonly #started = new Map<string, Promise<string>>();
+  #earlierSteps: readonly StepRecord[] = [];
+  #results: Record<string, StepResult> = {};
+
+  constructor(settings: ExecutionSettings) {
+    this.#settings = settings;
+  }
+
+  async run(): Promise<void> {
+    const { id, repository, flow, publish } = this.#settings;
+    await setStatus(repository, id, 'running');
+    publish({ event: 'jobStarted', status: 'running' });
+    this.#earlierSteps = await this.#records();
+    this.#results = resultsOf(this.#earlierSteps.filter(({ status }) => status === 'completed'));
+    await runFlow(flow, (step) => {
+      const started = this.#started.get(step.name) ?? this.#runStep(step);
+      this.#started.set(step.name, started);
+      return started;
+    });
+  }
+
+  async #runStep(step: Step): Promise<string> {
+    const { id, repository, signal, publish } = this.#settings;
+    const { name } = step;
+    const key = { executionId: id, step: name };
+    const earlier = this.#earlierSteps.find((each) => each.name === name);
+    if (earlier?.status === 'completed') return earlier.exitStatus as string;
+    signal.throwIfAborted();
+    await startStep(repository, key, earlier);
+    publish({ event: 'stepStarted', step: name, status: 'running' });
+    const { checkpoint = NO_CHECKPOINT, counts: before = NO_COUNTS } = earlier ?? {};
+    try {
+      await step.run(
+        this.#createStepRun(name, new CheckpointStore(repository, { ...key, checkpoint, counts: before, version: 0 })),
+      );
+    } catch (error) {
+      const { status, failure } = outcomeOf(error, signal);
+      await endIncompleteStep(repository, key, status, failure);
+    }
+
+    const { status, exitStatus, counts, state, failure } = (await this.#records()).find(
+      (each) => each.name === name,
+    ) as StepRecord;
+    publish({ event: 'stepEnded', step: name, status, exitStatus, counts, failure });
+    if (exitStatus === undefined) throw signal.reason;
+    setOwn(this.#results, name, { exitStatus, counts, state });
+    if (status === 'failed') throw new StepFailedError(`The step ${quote(name)} failed. ${failure ?? ''}`);
+    return exitStatus;
+  }
+
+  #createStepRun(name: string, checkpoints: CheckpointStore): StepRun {
+    const { id: executionId, job, instance, parameters, repository, jms, signal, warn } = this.#settings;
+    const workId = `${instance.uid}:${name}`;
+    const steps = this.#results;
+    const db = repository.database;
+    return {
+      checkpoints,
+      context: { executionId, workId, parameters, state: checkpoints.state, steps, db, jms, signal },
+      createManager: (options) =>
+        new RemoteStepManager({
+          ...options,
+          signal,
+          warn,
+          queue: job.workQueue,
+          jms: requireJms(jms, 'A remote step'),
+          workItems: new WorkItemRepository(repository, instance, name),
+        }),
+    };
+  }
+
+  async #records(): Promise<StepRecord[]> {
+    const { id, repository } = this.#settings;
+    return (await stepsOf(repository, [id])).get(id) ?? [];
+  }
+}
