@@ -11,7 +11,7 @@ import type { Admin, AdminOptions, MoveOptions, SelectOptions } from './api.js';
 import { listDeadLetters, replayDeadLetters } from './dead-letters.js';
 import { managementUrlRule } from './http.js';
 import { subscribe } from './notifications.js';
-import { Operator } from './operator.js';
+import { ManagementRouter } from './management-router.js';
 
 const SELECT_RULES = { selector: is.string, ...CALL_RULES };
 const SCAN_RULES = { ...SELECT_RULES, scan: is.boolean };
@@ -19,7 +19,10 @@ const LIST_RULES = { ...SCAN_RULES, limit: is.count };
 const MOVE_RULES = { ...SCAN_RULES, onProgress: is.function };
 const REPLAY_RULES = {
   ...SELECT_RULES,
-  ...{ dryRun: is.boolean, to: destinationRule, republish: is.boolean, onProgress: is.function },
+  dryRun: is.boolean,
+  to: destinationRule,
+  republish: is.boolean,
+  onProgress: is.function,
 };
 
 function nameOf(kind: Destination['kind'], given: Destination | string): string {
@@ -39,8 +42,11 @@ function otherQueue(source: Destination | string, target: Destination | string):
   throw invalidArgument(`The queue ${quote(queueName(source))} cannot be its own target.`);
 }
 
-/** Elsewhere a blank selector is none. Here it would destroy everything because a variable was not set. */
-function selectorIn(call: SelectOptions | undefined): string | undefined {
+/**
+ * Elsewhere a blank selector means none. Here it is refused, because an unset variable could otherwise destroy every
+ * message.
+ */
+function selectorOf(call: SelectOptions | undefined): string | undefined {
   const selector = checkedSelector(call?.selector);
   if (selector !== call?.selector) throw invalidArgument('The selector is blank. Leave it out to mean every message.');
   return selector;
@@ -58,7 +64,7 @@ export function createAdmin(options: AdminOptions): Admin {
     managementUrl: managementUrlRule,
     managementQueue: is.name,
   });
-  const operator = new Operator(options);
+  const router = new ManagementRouter(options);
 
   const run = <Name extends keyof Management>(
     name: Name,
@@ -67,7 +73,7 @@ export function createAdmin(options: AdminOptions): Admin {
     rules: Readonly<Record<string, Rule>> = CALL_RULES,
   ) => {
     checkOptions(`${name}()`, call, rules);
-    return operator.run(name, parameters, call ?? {});
+    return router.run(name, parameters, call ?? {});
   };
 
   return {
@@ -79,19 +85,19 @@ export function createAdmin(options: AdminOptions): Admin {
     createTopic: async (name, call) => run('createTopic', [topicName(name)], call),
     deleteTopic: async (name, call) => run('deleteTopic', [topicName(name)], call),
 
-    countMessages: async (name, call) => run('countMessages', [queueName(name), selectorIn(call)], call, SCAN_RULES),
+    countMessages: async (name, call) => run('countMessages', [queueName(name), selectorOf(call)], call, SCAN_RULES),
     listMessages: async (name, call) =>
-      run('listMessages', [queueName(name), selectorIn(call), call?.limit ?? 100], call, LIST_RULES),
-    removeMessages: async (name, call) => run('removeMessages', [queueName(name), selectorIn(call)], call, MOVE_RULES),
+      run('listMessages', [queueName(name), selectorOf(call), call?.limit ?? 100], call, LIST_RULES),
+    removeMessages: async (name, call) => run('removeMessages', [queueName(name), selectorOf(call)], call, MOVE_RULES),
     moveMessages: async (name, target, call) =>
-      run('moveMessages', [queueName(name), selectorIn(call), otherQueue(name, target)], call, MOVE_RULES),
+      run('moveMessages', [queueName(name), selectorOf(call), otherQueue(name, target)], call, MOVE_RULES),
     expireMessages: async (name, call) =>
-      run('expireMessages', [queueName(name), selectorIn(call)], call, SELECT_RULES),
+      run('expireMessages', [queueName(name), selectorOf(call)], call, SELECT_RULES),
     deadLetterMessages: async (name, call) =>
-      run('deadLetterMessages', [queueName(name), selectorIn(call)], call, SELECT_RULES),
+      run('deadLetterMessages', [queueName(name), selectorOf(call)], call, SELECT_RULES),
     async changePriority(name, priority, call) {
       checkValue('The priority', priority, is.integer(0, 9));
-      return run('changePriority', [queueName(name), selectorIn(call), priority], call, SELECT_RULES);
+      return run('changePriority', [queueName(name), selectorOf(call), priority], call, SELECT_RULES);
     },
     purge: async (name, call) => run('purge', [queueName(name)], call),
 
@@ -105,8 +111,8 @@ export function createAdmin(options: AdminOptions): Admin {
     async *listDeadLetters(name, call) {
       checkOptions('listDeadLetters()', call, SELECT_RULES);
       const source = queueName(name);
-      const selector = selectorIn(call);
-      yield* listDeadLetters(await operator.connectionFor(source, call, { onlyLooks: true }), source, {
+      const selector = selectorOf(call);
+      yield* listDeadLetters(await router.connectionFor(source, call, { isReadOnly: true }), source, {
         ...call,
         selector,
       });
@@ -114,12 +120,12 @@ export function createAdmin(options: AdminOptions): Admin {
     async replayDeadLetters(name, call) {
       checkOptions('replayDeadLetters()', call, REPLAY_RULES);
       const source = queueName(name);
-      const selector = selectorIn(call);
+      const selector = selectorOf(call);
       const to =
         typeof call?.to === 'object' && call.to.kind === 'topic'
           ? call.to
           : call?.to && queue(otherQueue(name, call.to));
-      return replayDeadLetters(await operator.connectionFor(source, call), source, {
+      return replayDeadLetters(await router.connectionFor(source, call), source, {
         ...call,
         selector,
         to: to || undefined,
@@ -132,7 +138,7 @@ export function createAdmin(options: AdminOptions): Admin {
     closeConnection: async (id, call) => run('closeConnection', [checked('The id', id)], call),
     async notifications(call) {
       const source = await run('notifications', [], call);
-      return operator.keep(await subscribe(await operator.connection(call), source, call));
+      return router.track(await subscribe(await router.connection(call), source, call));
     },
 
     async invoke(resource, operation, parameters = [], call) {
@@ -142,7 +148,7 @@ export function createAdmin(options: AdminOptions): Admin {
     readAttribute: async (resource, attribute, call) =>
       run('readAttribute', [checked('The resource', resource), checked('The attribute', attribute)], call),
 
-    close: (call) => operator.close(call),
-    [Symbol.asyncDispose]: () => operator.close(),
+    close: (call) => router.close(call),
+    [Symbol.asyncDispose]: () => router.close(),
   };
 }

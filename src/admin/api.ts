@@ -12,11 +12,11 @@ import type {
 /** The options of `createAdmin()`: a broker, as for `createJms()`, and how to reach its management. */
 export interface AdminOptions extends BrokerOptions {
   /**
-   * Jolokia on ActiveMQ Classic, or RabbitMQ's management plugin. It may hold a login of its own.
+   * The URL of Jolokia on ActiveMQ Classic, or of RabbitMQ's management plugin. The URL may hold a login of its own.
    * Default: the broker's host and login, at `:8161/api/jolokia` or `:15672`.
    */
   readonly managementUrl?: string | undefined;
-  /** On Artemis and HornetQ. Default `activemq.management` or `hornetq.management`. */
+  /** The management address of Artemis or HornetQ. Default `activemq.management` or `hornetq.management`. */
   readonly managementQueue?: string;
 }
 
@@ -26,9 +26,12 @@ export interface SelectOptions extends CallOptions {
   readonly selector?: string | undefined;
 }
 
-/** For a call that a broker may be unable to do by selector. */
+/** The options of a call that a broker may be unable to perform with a selector. */
 export interface ScanOptions extends SelectOptions {
-  /** Does it by receiving the messages and giving back those that stay, which may mark them as redelivered. Default false. */
+  /**
+   * Performs the call by receiving the messages and requeuing those that stay, which may set their redelivered flag.
+   * Default false.
+   */
   readonly scan?: boolean;
 }
 
@@ -40,7 +43,7 @@ export interface ListOptions extends ScanOptions {
 
 /** The options of `moveMessages()` and `removeMessages()`. */
 export interface MoveOptions extends ScanOptions {
-  /** Told the count so far, where the messages pass through this process. */
+  /** Called with the count so far, if the messages pass through this process. */
   readonly onProgress?: (count: number) => void;
 }
 
@@ -48,9 +51,9 @@ export interface MoveOptions extends ScanOptions {
 export interface ReplayOptions extends SelectOptions, Pick<MoveOptions, 'onProgress'> {
   /** Reports what would be replayed, and changes nothing. Default false. */
   readonly dryRun?: boolean;
-  /** Sends them all here instead of to their origins. */
+  /** Sends every message to this destination instead of to its origin. */
   readonly to?: Destination | string;
-  /** Also replays what came from a topic, which every subscriber then gets again. Default false. */
+  /** Also replays the messages that came from a topic, which every subscriber then gets again. Default false. */
   readonly republish?: boolean;
 }
 
@@ -60,80 +63,91 @@ export interface DeadLetter {
   readonly origin: Destination | undefined;
   readonly reason: string | undefined;
   readonly attempts: number | undefined;
-  /** When it failed, in milliseconds since the epoch. */
+  /** When the message failed, in milliseconds since the epoch. */
   readonly time: number | undefined;
 }
 
 /** What a replay has done, or in a dry run would do. */
 export interface ReplayResult {
-  /** How many were sent to each destination. */
+  /** How many messages were sent to each destination. */
   readonly replayed: readonly { readonly destination: Destination; readonly count: number }[];
-  /** How many matched and stayed, by cause. `unfit` are those that this protocol may not carry whole. */
+  /**
+   * How many messages matched but stayed in the queue, by cause. `unfit` counts those that this protocol may be unable
+   * to send without loss.
+   */
   readonly left: { readonly unknownOrigin: number; readonly fromTopic: number; readonly unfit: number };
 }
 
-/** It has subscribed already. It ends when it is closed or its loop is left, and fails when the connection is lost. */
+/**
+ * An active subscription to the broker's events. The iteration ends when the subscription is closed or its loop is
+ * left, and fails when the connection is lost.
+ */
 export interface Notifications extends AsyncIterable<BrokerNotification>, AsyncDisposable {
   close(): Promise<void>;
 }
 
 type Name = Destination | string;
 
-/** Administers one broker. What that lacks fails with `UnsupportedFeatureError`. No call is repeated after a loss. */
+/**
+ * Administers one broker. An operation that the broker lacks fails with `UnsupportedFeatureError`. No call is retried
+ * after a lost connection.
+ */
 export interface Admin extends AsyncDisposable {
-  /** By name. Temporary queues and those behind subscriptions are left out. */
+  /** Lists the queues, sorted by name. Temporary queues and the queues behind subscriptions are left out. */
   listQueues(options?: CallOptions): Promise<QueueInfo[]>;
-  /** Fails with `NOT_FOUND` if there is none. */
+  /** Fails with `NOT_FOUND` if the queue does not exist. */
   describeQueue(queue: Name, options?: CallOptions): Promise<QueueInfo>;
-  /** Does nothing if it exists. */
+  /** Does nothing if the queue exists. */
   createQueue(queue: Name, options?: CallOptions): Promise<void>;
-  /** With its messages. Only HornetQ refuses one that has consumers, with `IN_USE`. */
+  /** Deletes the queue and its messages. Only HornetQ refuses a queue that has consumers, with `IN_USE`. */
   deleteQueue(queue: Name, options?: CallOptions): Promise<void>;
-  /** By name. */
+  /** Lists the names of the topics, sorted. */
   listTopics(options?: CallOptions): Promise<string[]>;
-  /** Does nothing if it exists. */
+  /** Does nothing if the topic exists. */
   createTopic(topic: Name, options?: CallOptions): Promise<void>;
-  /** With its subscriptions. */
+  /** Deletes the topic and its subscriptions. */
   deleteTopic(topic: Name, options?: CallOptions): Promise<void>;
 
-  /** Counts the waiting messages: neither those that a consumer holds nor delayed ones. */
+  /** Counts the waiting messages, which excludes delayed ones and those that a consumer has not yet acknowledged. */
   countMessages(queue: Name, options?: ScanOptions): Promise<number>;
-  /** The first waiting messages, without their bodies. */
+  /** Lists the first waiting messages, without their bodies. */
   listMessages(queue: Name, options?: ListOptions): Promise<MessageSummary[]>;
-  /** This and the next five resolve with the number of messages. */
+  /** This method and the next five resolve with the number of messages affected. */
   removeMessages(queue: Name, options?: MoveOptions): Promise<number>;
-  /** Creates the target if need be. */
+  /** Creates the target queue if it does not exist. */
   moveMessages(queue: Name, target: Name, options?: MoveOptions): Promise<number>;
-  /** They go to the expiry address, and are dropped if there is none. */
+  /** Moves the messages to the expiry address, or drops them if the queue has none. */
   expireMessages(queue: Name, options?: SelectOptions): Promise<number>;
-  /** They go to the broker's dead-letter address for the queue. It fails if there is none. */
+  /** Moves the messages to the broker's dead-letter address for the queue, and fails if the queue has none. */
   deadLetterMessages(queue: Name, options?: SelectOptions): Promise<number>;
   /** Sets the priority, from 0 to 9. */
   changePriority(queue: Name, priority: number, options?: SelectOptions): Promise<number>;
   /** Removes every waiting message. */
   purge(queue: Name, options?: CallOptions): Promise<number>;
 
-  /** The queue takes messages, and delivers none until `resume()`. */
+  /** The queue still accepts messages, but delivers none until `resume()`. */
   pause(queue: Name, options?: CallOptions): Promise<void>;
   /** Undoes `pause()`. */
   resume(queue: Name, options?: CallOptions): Promise<void>;
-  /** Names the queue for what the broker gives up on, and creates it. Listeners have their own `deadLetter`. */
+  /**
+   * Sets and creates the queue to which the broker moves undeliverable messages. Listeners have their own `deadLetter`.
+   */
   setDeadLetterAddress(queue: Name, target: Name, options?: CallOptions): Promise<void>;
-  /** Names the queue for what expires, and creates it. */
+  /** Sets and creates the queue to which the broker moves expired messages. */
   setExpiryAddress(queue: Name, target: Name, options?: CallOptions): Promise<void>;
 
-  /** The messages of a dead-letter or expiry queue, which stay there, with their origins and reasons. */
+  /** Lists the messages of a dead-letter or expiry queue, with their origins and reasons. The messages stay there. */
   listDeadLetters(queue: Name, options?: SelectOptions): AsyncIterable<DeadLetter>;
-  /** Sends each back to its origin, and removes it once the broker has confirmed that. */
+  /** Sends each message back to its origin, and removes it once the broker has confirmed the send. */
   replayDeadLetters(queue: Name, options?: ReplayOptions): Promise<ReplayResult>;
 
-  /** With the number of messages that each holds. */
+  /** Lists the subscriptions to a topic, with the number of messages that each holds. */
   listSubscriptions(topic: Name, options?: CallOptions): Promise<SubscriptionInfo[]>;
-  /** With its messages. `id` is from `listSubscriptions()`. */
+  /** Deletes a subscription and its messages. `id` is from `listSubscriptions()`. */
   dropSubscription(topic: Name, id: string, options?: CallOptions): Promise<void>;
-  /** Of all clients. */
+  /** Lists the connections of all clients. */
   listConnections(options?: CallOptions): Promise<ConnectionInfo[]>;
-  /** `id` is from `listConnections()`. */
+  /** Closes a client's connection. `id` is from `listConnections()`. */
   closeConnection(id: string, options?: CallOptions): Promise<void>;
   /** Subscribes to the broker's events. */
   notifications(options?: CallOptions): Promise<Notifications>;

@@ -5,34 +5,32 @@ import type { Connection, Destination, Message, ReceivedMessage } from '../index
 import { isDeadLetter } from '../message/dead-letter.js';
 import { addressOf, destinationKey } from '../message/destination.js';
 import type { DeadLetter, ReplayOptions, ReplayResult } from './api.js';
-import { relocate } from './by-messaging.js';
+import { moveBatch } from './scan-operations.js';
 import { traitsOf } from '../transport/broker-traits.js';
 
-/** Marks a dead letter that has been sent back, with an id of the replay. */
+/** Set on a dead letter that has been sent back. Its value identifies the replay. */
 const REPLAY_PROPERTY = 'jmskitReplay';
 
-/** What listeners and brokers add to a message that has failed. */
-const MARKS =
+/** The properties that listeners and brokers add to a message that has failed. */
+const FAILURE_PROPERTIES =
   /^(?:jmskit(?:Failure|Origin|Retry)\w*|x-(?:death|(?:first|last)-death-\w+)|_(?:AMQ|HQ)_(?:ORIG_\w+|ACTUAL_EXPIRY|DUPL_ID)|dlqDeliveryFailureCause|original(?:Expiration|DeliveryMode))$/;
 
-const textIn = (value: unknown) => (typeof value === 'string' && value !== '' ? value : undefined);
-const numberIn = (value: unknown) => (typeof value === 'number' ? value : undefined);
+const nonEmptyString = (value: unknown) => (typeof value === 'string' && value !== '' ? value : undefined);
+const asNumber = (value: unknown) => (typeof value === 'number' ? value : undefined);
 
 function readDeadLetter(message: ReceivedMessage): DeadLetter {
   const { properties } = message;
-  const [name, kind] = [
-    textIn(properties.jmskitOrigin),
-    properties.jmskitOriginKind === 'topic' ? 'topic' : 'queue',
-  ] as const;
-  const byBroker =
+  const name = nonEmptyString(properties.jmskitOrigin);
+  const kind = properties.jmskitOriginKind === 'topic' ? 'topic' : 'queue';
+  const brokerReason =
     properties.dlqDeliveryFailureCause ?? properties['x-last-death-reason'] ?? properties['x-first-death-reason'];
   return {
     message,
-    // A listener's note comes first, as the broker's may be from a later move between dead-letter queues.
+    // The origin that a listener recorded wins, as the broker's may stem from a later move between dead-letter queues.
     origin: name === undefined ? message.originalDestination : { kind, name },
-    reason: textIn(properties.jmskitFailureReason ?? byBroker),
-    attempts: numberIn(properties.jmskitFailureAttempts),
-    time: numberIn(properties.jmskitFailureTime),
+    reason: nonEmptyString(properties.jmskitFailureReason ?? brokerReason),
+    attempts: asNumber(properties.jmskitFailureAttempts),
+    time: asNumber(properties.jmskitFailureTime),
   };
 }
 
@@ -40,13 +38,16 @@ export async function* listDeadLetters(connection: Connection, name: string, opt
   for await (const message of peek(connection, name, options)) yield readDeadLetter(message);
 }
 
-/** As it was before it failed, but without an expiry that may have passed. */
-function revived({ expiration, deliveryTime, ...message }: Message, run: string): Message {
-  const kept = Object.entries(message.properties).filter(([name]) => !MARKS.test(name));
-  return { ...message, properties: { ...Object.fromEntries(kept), [REPLAY_PROPERTY]: run } };
+/** Restores the message as it was before it failed, but without its expiration, which may have passed. */
+function toReplayed({ expiration, deliveryTime, ...message }: Message, replayId: string): Message {
+  const kept = Object.entries(message.properties).filter(([name]) => !FAILURE_PROPERTIES.test(name));
+  return { ...message, properties: { ...Object.fromEntries(kept), [REPLAY_PROPERTY]: replayId } };
 }
 
-/** Over STOMP, a Java map, stream or object that the broker has dead-lettered looks like an empty message. */
+/**
+ * Whether a replay could lose content. A dead letter that is wrapped as JSON is not the original message. Over STOMP, a
+ * Java map, stream or object message that the broker has dead-lettered looks like an empty message.
+ */
 function isUnfit(connection: Connection, message: ReceivedMessage): boolean {
   const { body, properties } = message;
   const isEmpty = body.kind === 'empty' || ((body.kind === 'text' || body.kind === 'bytes') && body.value.length === 0);
@@ -62,15 +63,15 @@ export async function replayDeadLetters(
   options: Omit<ReplayOptions, 'to'> & { readonly to: Destination | undefined },
 ): Promise<ReplayResult> {
   const { selector, timeout, signal, to, republish, onProgress } = options;
-  const run = randomUUID();
+  const replayId = randomUUID();
   const replayed = new Map<string, { destination: Destination; count: number }>();
   const left = { unknownOrigin: 0, fromTopic: 0, unfit: 0 };
   let total = 0;
 
-  /** Counts the message, and says where it goes. */
+  /** Counts the message and returns its destination, or undefined if it stays in the queue. */
   function route(message: ReceivedMessage): Destination | undefined {
-    // It has failed again while we work, and would go round for ever.
-    if (message.properties[REPLAY_PROPERTY] === run) return undefined;
+    // This replay has already sent the message, and it has failed again. Sending it once more could loop for ever.
+    if (message.properties[REPLAY_PROPERTY] === replayId) return undefined;
     const destination = to ?? readDeadLetter(message).origin;
     if (isUnfit(connection, message)) left.unfit++;
     else if (destination === undefined || (destination.kind === 'queue' && destination.name === name))
@@ -96,9 +97,9 @@ export async function replayDeadLetters(
       for await (const batch of scanQueue(connection, name, { selector, timeout, signal })) {
         const moves = batch.messages.flatMap((original) => {
           const destination = route(original);
-          return destination ? { destination, message: revived(original, run), original } : [];
+          return destination ? { destination, message: toReplayed(original, replayId), original } : [];
         });
-        await relocate(sender, batch, moves);
+        await moveBatch(sender, batch, moves);
         onProgress?.(total);
       }
     } finally {

@@ -2,6 +2,7 @@ import http from 'node:http';
 import https from 'node:https';
 import { JmsError, type Connection, type JmsErrorCode } from '../index.js';
 import type { Deadline } from '../support/deadline.js';
+import { logIgnored } from '../support/debug.js';
 import { invalidArgument, reasonOf } from '../support/errors.js';
 import { isRecord } from '../support/objects.js';
 import { is } from '../support/options.js';
@@ -11,11 +12,11 @@ import type { BrokerAccess } from '../transport/port.js';
 import { describeEndpoint, socketOptions } from '../transport/socket.js';
 import { traitsOf, type BrokerTraits } from '../transport/broker-traits.js';
 
-const MAX_ANSWER_BYTES = 64 * 2 ** 20;
+const MAX_RESPONSE_BYTES = 64 * 2 ** 20;
 
 const CODES: Readonly<Record<number, JmsErrorCode>> = { 401: 'AUTHENTICATION_FAILED', 403: 'NOT_AUTHORIZED' };
 
-/** Where each broker serves its management API as it is shipped, without and with TLS. */
+/** Where each broker serves its management API by default. `ports` lists the plain port, and then the TLS port. */
 const DEFAULTS = {
   jolokia: { what: 'Jolokia', ports: [8161, 8443], path: '/api/jolokia' },
   rabbitmq: { what: "RabbitMQ's management plugin", ports: [15_672, 15_671], path: '' },
@@ -23,8 +24,10 @@ const DEFAULTS = {
 
 function isDecodable(text: string): boolean {
   try {
-    return Boolean(decodeURIComponent(text) + ' ');
-  } catch {
+    decodeURIComponent(text);
+    return true;
+  } catch (error) {
+    logIgnored('decoding the login of the management URL', error);
     return false;
   }
 }
@@ -38,7 +41,7 @@ export const managementUrlRule = is.rule(
   },
 );
 
-/** The management API's address and login. A login that the broker gets over TLS is never sent without. */
+/** The management API's address and login. A login that the broker gets over TLS is never sent unencrypted. */
 export function managementAccess(
   api: BrokerTraits['managementApi'],
   access: BrokerAccess | undefined,
@@ -55,14 +58,18 @@ export function managementAccess(
     ? { username: decodeURIComponent(given.username), password: decodeURIComponent(given.password) }
     : (secure || !access?.secure) && { username: access?.username, password: access?.password };
   return {
-    ...{ what, secure, ...login, tls: secure ? access?.tls : undefined, localAddress: access?.localAddress },
+    what,
+    secure,
+    ...login,
+    tls: secure ? access?.tls : undefined,
+    localAddress: access?.localAddress,
     host: given.hostname.replace(/^\[(.*)]$/, '$1'),
     port: Number(given.port || (secure ? 443 : 80)),
     path: given.pathname.replace(api === 'rabbitmq' ? /(?:\/api)?\/*$/ : /\/*$/, ''),
   };
 }
 
-/** It follows no redirect and uses no proxy, so the login reaches no other host. */
+/** Creates the HTTP client. It follows no redirect and uses no proxy, so that the login reaches no other host. */
 export function managementHttp(connection: Connection, url: string | undefined, deadline: Deadline): ManagementHttp {
   return async (method, path, body) => {
     const access = managementAccess(traitsOf(connection).managementApi, connection.extensions?.access?.(), url);
@@ -70,28 +77,31 @@ export function managementHttp(connection: Connection, url: string | undefined, 
     const where = `${what} at ${describeEndpoint(access)}`;
     const options = {
       ...socketOptions(access, access),
-      ...{ method, path: access.path + path, agent: false, auth: username && `${username}:${password}` },
-      // Jolokia refuses a request from no origin.
+      method,
+      path: access.path + path,
+      agent: false,
+      auth: username && `${username}:${password}`,
+      // Jolokia refuses a request without an Origin header.
       headers: {
         'content-type': 'application/json',
         origin: `${secure ? 'https' : 'http'}://${describeEndpoint(access)}`,
       },
     };
     deadline.throwIfExpired();
-    const { status, text } = await exchange((secure ? https : http).request(options), body, deadline).catch(
+    const { status, text } = await sendRequest((secure ? https : http).request(options), body, deadline).catch(
       (cause: unknown) => {
         if (cause instanceof JmsError) throw cause;
         const advice = "Check that it is enabled, or set 'managementUrl'.";
         throw new JmsError('CONNECTION_FAILED', `Could not reach ${where}: ${reasonOf(cause).trim()}. ${advice}`);
       },
     );
-    const json = parse(text);
+    const json = parseResponse(text);
     if (status < 300 && (json !== undefined || text === '')) return json;
-    throw failure(where, status, json);
+    throw responseError(where, status, json);
   };
 }
 
-async function exchange(request: http.ClientRequest, body: unknown, deadline: Deadline) {
+async function sendRequest(request: http.ClientRequest, body: unknown, deadline: Deadline) {
   const stopWatching = deadline.watch((error) => request.destroy(error));
   try {
     const response = await new Promise<http.IncomingMessage>((resolve, reject) => {
@@ -100,7 +110,8 @@ async function exchange(request: http.ClientRequest, body: unknown, deadline: De
     const chunks: Buffer[] = [];
     let size = 0;
     for await (const chunk of response as AsyncIterable<Buffer>) {
-      if ((size += chunk.length) > MAX_ANSWER_BYTES) {
+      size += chunk.length;
+      if (size > MAX_RESPONSE_BYTES) {
         throw new JmsError('LIMIT_EXCEEDED', 'The answer of the management API is larger than 64 MiB.');
       }
       chunks.push(chunk);
@@ -111,15 +122,16 @@ async function exchange(request: http.ClientRequest, body: unknown, deadline: De
   }
 }
 
-function parse(text: string): unknown {
+function parseResponse(text: string): unknown {
   try {
     return JSON.parse(text);
-  } catch {
+  } catch (error) {
+    logIgnored('parsing a response of the management API', error);
     return undefined;
   }
 }
 
-function failure(where: string, status: number, json: unknown): JmsError {
+function responseError(where: string, status: number, json: unknown): JmsError {
   const given = isRecord(json) ? (json.reason ?? json.error) : undefined;
   const reason = typeof given === 'string' ? `: ${printable(truncate(given, 500))}` : '';
   const code = CODES[status];

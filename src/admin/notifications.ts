@@ -1,36 +1,39 @@
 import type { CallOptions, Connection } from '../index.js';
 import { sleep } from '../support/abort.js';
+import { ignoreError, logIgnored } from '../support/debug.js';
 import { Deferred } from '../support/deferred.js';
-import { ignore } from '../support/errors.js';
 import type { BrokerNotification, NotificationSource } from '../transport/management.js';
 import type { Notifications } from './api.js';
 
 const POLL_INTERVAL = 250;
 
-export interface Subscribed extends Notifications {
+export interface NotificationSubscription extends Notifications {
   readonly ended: Promise<void>;
 }
 
-interface Feed {
+interface NotificationStream {
   read(): AsyncGenerator<BrokerNotification>;
   end(): Promise<void>;
 }
 
-type Published = Extract<NotificationSource, { destination: unknown }>;
+type DestinationSource = Extract<NotificationSource, { destination: unknown }>;
 
 export async function subscribe(
   connection: Connection,
   source: NotificationSource,
   call?: CallOptions,
-): Promise<Subscribed> {
-  const feed = 'fetch' in source ? polling(source) : await consuming(connection, source, call);
+): Promise<NotificationSubscription> {
+  const stream = 'fetch' in source ? pollingStream(source) : await consumerStream(connection, source, call);
   const ended = new Deferred();
   let closing: Promise<void> | undefined;
-  const close = () => (closing ??= feed.end().catch(ignore).then(ended.resolve));
+  const close = () => {
+    closing ??= stream.end().catch(ignoreError('closing the notifications')).then(ended.resolve);
+    return closing;
+  };
   return {
     async *[Symbol.asyncIterator]() {
       try {
-        yield* feed.read();
+        yield* stream.read();
       } finally {
         await close();
       }
@@ -41,7 +44,11 @@ export async function subscribe(
   };
 }
 
-async function consuming(connection: Connection, source: Published, call: CallOptions | undefined): Promise<Feed> {
+async function consumerStream(
+  connection: Connection,
+  source: DestinationSource,
+  call: CallOptions | undefined,
+): Promise<NotificationStream> {
   const session = await connection.createSession(call);
   const consumer = await session
     .createConsumer(source.destination, { prefetch: 100, ...call })
@@ -57,14 +64,21 @@ async function consuming(connection: Connection, source: Published, call: CallOp
   };
 }
 
-function polling(source: Exclude<NotificationSource, Published>): Feed {
+function pollingStream(source: Exclude<NotificationSource, DestinationSource>): NotificationStream {
   const stop = new AbortController();
-  const unlessEnded = (error: unknown) => (stop.signal.aborted ? [] : Promise.reject(error));
+  const unlessEnded = (error: unknown) => {
+    if (!stop.signal.aborted) throw error;
+    logIgnored('polling for notifications after their close', error);
+    return [];
+  };
   return {
     async *read() {
       do yield* await source.fetch().catch(unlessEnded);
       while (await sleep(POLL_INTERVAL, stop.signal));
     },
-    end: () => (stop.abort(), source.release()),
+    end() {
+      stop.abort();
+      return source.release();
+    },
   };
 }

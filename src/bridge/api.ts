@@ -3,7 +3,7 @@ import type { BrokerOptions } from '../service/lazy-connection.js';
 import type { CallOptions, DeadLetterEvent, Destination, Logger, Message, ReceivedMessage } from '../index.js';
 import type { Emitter } from '../support/emitter.js';
 
-/** A broker, as for `createJms()`, and what to take from it. */
+/** A broker, as for `createJms()`, and the messages to consume from it. */
 export interface BridgeSource extends BrokerOptions {
   /** A plain string is a queue's name. */
   readonly destination: Destination | string;
@@ -11,7 +11,7 @@ export interface BridgeSource extends BrokerOptions {
   readonly selector?: string;
   /** The name of a durable subscription, for a topic. It needs a `clientId`, or `shared`. */
   readonly subscription?: string;
-  /** Lets several bridges divide the subscription. Default false. */
+  /** Lets several bridges share the subscription. Default false. */
   readonly shared?: boolean;
   /** Where a message goes that the transform or the target refuses. Default: the queue `<destination name>.DLQ`. */
   readonly deadLetter?: Destination | string;
@@ -32,16 +32,16 @@ export interface BridgeOptions {
   readonly target: BridgeTarget;
   /** Default `atLeastOnce`. */
   readonly guarantee?: BridgeGuarantee;
-  /** Returns the message to send, or null to drop it. If it throws, the message is dead-lettered. */
+  /** Returns the message to send, or null to drop it. If the transform throws, the message is dead-lettered. */
   readonly transform?: (message: ReceivedMessage) => Message | null | Promise<Message | null>;
-  /** How messages are gathered. */
+  /** How messages are grouped into batches. */
   readonly batch?: {
     /** The most messages that are sent and acknowledged together. Default 100. */
     readonly size?: number;
-    /** Milliseconds from its first message until a batch that is not full is sent. Default 10. */
+    /** Milliseconds from a batch's first message until the batch is sent although it is not full. Default 10. */
     readonly maxWait?: number;
   };
-  /** The waits during an outage. Default: from 100 ms, doubling up to 5,000. */
+  /** The backoff between attempts during an outage. Default: from 100 ms, doubling up to 5,000. */
   readonly reconnect?: { readonly initialDelay?: number; readonly multiplier?: number; readonly maxDelay?: number };
   /** Gets a line for each failure. Default: the console, for the events that nobody listens for. */
   readonly logger?: Logger;
@@ -49,22 +49,25 @@ export interface BridgeOptions {
 
 /** What each event of a bridge carries. */
 export interface BridgeEvents {
-  /** The target has confirmed a message. The ids are the same unless it had none, or the transform changed it. */
+  /**
+   * The target has confirmed a message. The two ids are equal, unless the message had no id or the transform changed
+   * it.
+   */
   forwarded: { readonly message: ReceivedMessage; readonly sourceId: string | undefined; readonly targetId: string };
   /** The transform returned null. */
   dropped: { readonly message: ReceivedMessage };
   deadLetter: DeadLetterEvent;
   /** With `atMostOnce`: a message has left the source, and the target has not confirmed it. */
   unconfirmed: { readonly message: ReceivedMessage; readonly error: unknown };
-  /** One side has failed, and the bridge tries again. `attempt` counts from 1 since it last moved a message. */
+  /** One side has failed, and the bridge retries. `attempt` restarts at 1 whenever the bridge has moved a message. */
   interrupted: { readonly side: 'source' | 'target'; readonly error: unknown; readonly attempt: number };
 }
 
 /** Moves messages from one broker to another, in order. */
 export interface Bridge extends Emitter<BridgeEvents>, AsyncDisposable {
   readonly isRunning: boolean;
-  /** Resolves when both sides are connected, and fails if one is not. From then on it outlasts any outage. */
+  /** Resolves when both sides are connected, and fails if one is not. From then on the bridge survives any outage. */
   start(options?: CallOptions): Promise<void>;
-  /** Lets the batch in hand finish until the timeout, and disconnects. It can be started again. */
+  /** Waits for the current batch until the timeout, and disconnects. The bridge can be started again. */
   stop(options?: CallOptions): Promise<void>;
 }

@@ -1,20 +1,21 @@
-import { DISCONNECT, BackgroundService } from '../service/background-service.js';
+import { DISCONNECT_OPTIONS, BackgroundService } from '../service/background-service.js';
 import { JmsError, UnsupportedFeatureError, type CallOptions } from '../index.js';
 import { describeDestination } from '../message/destination.js';
 import { describeMessage } from '../message/message.js';
 import { sleep } from '../support/abort.js';
 import { backoffDelay } from '../support/backoff.js';
 import { withDeadline } from '../support/deadline.js';
-import { ignore, reasonOf } from '../support/errors.js';
+import { logIgnored } from '../support/debug.js';
+import { noop, reasonOf } from '../support/errors.js';
 import { EventPublisher, type LogLines } from '../support/event-publisher.js';
 import type { Bridge, BridgeEvents, BridgeOptions } from './api.js';
-import { Carrier } from './carrier.js';
-import { Intake } from './intake.js';
+import { BridgeForwarder } from './bridge-forwarder.js';
+import { SourceConsumer } from './source-consumer.js';
 import { bridgeSettings, type BridgeSettings } from './settings.js';
 
 const LOG_LINES: LogLines<BridgeEvents> = {
-  forwarded: ignore,
-  dropped: ignore,
+  forwarded: noop,
+  dropped: noop,
   deadLetter: ({ message, error, deadLetterQueue }) => [
     'error',
     `The bridge moved ${describeMessage(message)} to ${describeDestination(deadLetterQueue)}: ${reasonOf(error)}`,
@@ -33,7 +34,7 @@ const LOG_LINES: LogLines<BridgeEvents> = {
 export const createBridge = (options: BridgeOptions): Bridge =>
   new MessageBridge(bridgeSettings(options), options.logger);
 
-const blame = (side: 'source' | 'target') => (cause: unknown) => {
+const rethrowNaming = (side: 'source' | 'target') => (cause: unknown) => {
   throw cause instanceof JmsError
     ? new JmsError(cause.code, `The bridge's ${side} failed. ${cause.message}`, { cause })
     : cause;
@@ -42,27 +43,27 @@ const blame = (side: 'source' | 'target') => (cause: unknown) => {
 class MessageBridge implements Bridge {
   readonly #settings: BridgeSettings;
   readonly #events: EventPublisher<BridgeEvents>;
-  readonly #runner: BackgroundService<Intake>;
+  readonly #service: BackgroundService<SourceConsumer>;
 
   constructor(settings: BridgeSettings, logger: BridgeOptions['logger']) {
     this.#settings = settings;
     this.#events = new EventPublisher(LOG_LINES, logger);
-    this.#runner = new BackgroundService('bridge', [settings.source, settings.target], {
+    this.#service = new BackgroundService('bridge', [settings.source, settings.target], {
       connect: (options) => this.#connect(options),
-      work: (intake, stopping) => this.#supervise(intake, stopping),
+      work: (consumer, stopping) => this.#supervise(consumer, stopping),
     });
   }
 
   get isRunning(): boolean {
-    return this.#runner.isRunning;
+    return this.#service.isRunning;
   }
 
   start(options?: CallOptions): Promise<void> {
-    return this.#runner.start(options);
+    return this.#service.start(options);
   }
 
   stop(options?: CallOptions): Promise<void> {
-    return this.#runner.stop(options);
+    return this.#service.stop(options);
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -84,32 +85,38 @@ class MessageBridge implements Bridge {
     return this;
   }
 
-  #connect(options: CallOptions): Promise<Intake> {
+  #connect(options: CallOptions): Promise<SourceConsumer> {
     return withDeadline('Starting the bridge', options, async (deadline) => {
       const { broker, capabilities } = await this.#settings.target
         .connection(deadline.remaining)
-        .catch(blame('target'));
+        .catch(rethrowNaming('target'));
       if (this.#settings.guarantee === 'onceOnly' && capabilities.duplicateDetection === 'refused') {
         throw new UnsupportedFeatureError(broker, 'duplicate detection', "Choose the guarantee 'atLeastOnce'.");
       }
-      await this.#settings.source.connection(deadline.remaining).catch(blame('source'));
-      return Intake.open(this.#settings, deadline.remaining);
+      await this.#settings.source.connection(deadline.remaining).catch(rethrowNaming('source'));
+      return SourceConsumer.open(this.#settings, deadline.remaining);
     });
   }
 
-  async #supervise(first: Intake, signal: AbortSignal): Promise<void> {
-    const carrier = new Carrier(this.#settings, this.#events, signal);
+  async #supervise(first: SourceConsumer, signal: AbortSignal): Promise<void> {
+    const forwarder = new BridgeForwarder(this.#settings, this.#events, signal);
     const isStopping = () => signal.aborted;
-    for (let intake: Intake | undefined = first, attempt = 0; !isStopping();) {
+    let consumer: SourceConsumer | undefined = first;
+    let attempt = 0;
+    while (!isStopping()) {
       try {
-        intake ??= await Intake.open(this.#settings, { signal });
-        await carrier.carry(intake, await intake.next(signal));
+        consumer ??= await SourceConsumer.open(this.#settings, { signal });
+        await forwarder.forward(consumer, await consumer.receiveBatch(signal));
         attempt = 0;
       } catch (error) {
-        if (isStopping()) return;
-        intake = undefined;
-        this.#events.emit('interrupted', { side: 'source', error, attempt: ++attempt });
-        await this.#settings.source.disconnect(DISCONNECT);
+        if (isStopping()) {
+          logIgnored('stopping the bridge', error);
+          return;
+        }
+        consumer = undefined;
+        attempt++;
+        this.#events.emit('interrupted', { side: 'source', error, attempt });
+        await this.#settings.source.disconnect(DISCONNECT_OPTIONS);
         await sleep(backoffDelay(this.#settings.backoff, attempt), signal);
       }
     }

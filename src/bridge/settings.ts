@@ -14,7 +14,7 @@ import type { BridgeGuarantee, BridgeOptions, BridgeSource } from './api.js';
 export interface BridgeSettings {
   readonly source: LazyConnection;
   readonly from: Destination;
-  readonly consuming: Pick<ConsumerOptions, 'selector' | 'subscription' | 'shared' | 'durable'>;
+  readonly consumerOptions: Pick<ConsumerOptions, 'selector' | 'subscription' | 'shared' | 'durable'>;
   readonly deadLetter: Destination;
   readonly target: LazyConnection;
   readonly to: Destination;
@@ -37,7 +37,10 @@ const RULES: Rules<BridgeOptions> = {
 const TARGET_RULES = { ...BROKER_RULES, destination: destinationRule };
 const SOURCE_RULES: Rules<BridgeSource> = {
   ...TARGET_RULES,
-  ...{ selector: is.string, subscription: is.name, shared: is.boolean, deadLetter: destinationRule },
+  selector: is.string,
+  subscription: is.name,
+  shared: is.boolean,
+  deadLetter: destinationRule,
 };
 
 export function bridgeSettings(options: BridgeOptions): BridgeSettings {
@@ -57,7 +60,7 @@ export function bridgeSettings(options: BridgeOptions): BridgeSettings {
   const settings: BridgeSettings = {
     source: new LazyConnection(source, { anonymous: false }),
     from,
-    consuming: defined({
+    consumerOptions: defined({
       selector: checkedSelector(selector),
       subscription,
       shared,

@@ -5,7 +5,7 @@ import { ConnectionFactory, type CallOptions, type Connection, type ConnectionFa
 import { hasCode, reasonOf } from '../support/errors.js';
 import { defined } from '../support/objects.js';
 import { EXIT, Exit } from './exit.js';
-import { whole } from './flags.js';
+import { integerParser } from './flags.js';
 import type { Io, Terminal } from './terminal.js';
 
 export interface CommonFlags {
@@ -21,7 +21,7 @@ export interface CommonFlags {
 
 const COMMON = 'Connection and output:';
 
-/** Adds a command with the flags that all have. */
+/** Adds a command with the flags that all commands have. */
 export const addCommand = (parent: Command, name: string, description: string): Command =>
   [
     new Option('-u, --url <url>', 'the broker (default: $BROKER_URL)'),
@@ -33,7 +33,7 @@ export const addCommand = (parent: Command, name: string, description: string): 
     new Option('--ca <file>', "the authority of the broker's certificate"),
     new Option('--cert <file>', 'a client certificate'),
     new Option('--key <file>', 'its key'),
-    new Option('-t, --timeout <ms>', 'for each call to the broker (default: 20000)').argParser(whole(0)),
+    new Option('-t, --timeout <ms>', 'for each call to the broker (default: 20000)').argParser(integerParser(0)),
     new Option('--json', 'print JSON Lines'),
   ].reduce(
     (command, option) => command.addOption(option.helpGroup(COMMON)),
@@ -57,7 +57,7 @@ export function tlsOf(files: Pick<CommonFlags, 'ca' | 'cert' | 'key'>): Connecti
   return Object.keys(tls).length > 0 ? tls : undefined;
 }
 
-/** What a command works with. */
+/** Gives a command its input and output, and its access to the broker. */
 export class Context {
   readonly io: Io;
   readonly terminal: Terminal;
@@ -67,7 +67,7 @@ export class Context {
     this.terminal = terminal;
   }
 
-  /** An empty variable counts as unset. */
+  /** Reads an environment variable. An empty variable counts as unset. */
   variable(name: string): string | undefined {
     return this.io.env[name] || undefined;
   }
@@ -90,7 +90,7 @@ export class Context {
   }
 
   async connect(flags: CommonFlags): Promise<Connection> {
-    // To `receive`, a timeout of 0 means not waiting for a message.
+    // For `receive`, a timeout of 0 means not waiting for a message, so it must not apply to connecting.
     const call = { ...this.call(flags), timeout: flags.timeout || undefined };
     return new ConnectionFactory(this.broker(flags)).createConnection(call).catch((error: unknown) => {
       throw hasCode(error, 'TIMEOUT', 'NOT_AUTHORIZED') ? new Exit(EXIT.unreachable, reasonOf(error), error) : error;
@@ -104,7 +104,7 @@ export class Context {
     });
   }
 
-  /** The outcome of a command: a sentence for people, or its facts. */
+  /** Prints the outcome of a command: `facts` with --json, and otherwise `lines`. */
   report({ json }: CommonFlags, facts: object, ...lines: readonly string[]): Promise<void> {
     return json ? this.terminal.json(facts) : this.terminal.print(...lines);
   }

@@ -34,7 +34,7 @@ export class Exit extends Error {
   }
 }
 
-const BY_CODE: Partial<Record<JmsErrorCode, number>> = {
+const STATUS_BY_CODE: Partial<Record<JmsErrorCode, number>> = {
   INVALID_ARGUMENT: EXIT.badInput,
   INVALID_SELECTOR: EXIT.badInput,
   CONNECTION_FAILED: EXIT.unreachable,
@@ -47,7 +47,9 @@ const BY_CODE: Partial<Record<JmsErrorCode, number>> = {
 };
 
 export const statusOf = (error: unknown): number =>
-  error instanceof Exit ? error.status : ((error instanceof JmsError ? BY_CODE[error.code] : undefined) ?? EXIT.failed);
+  error instanceof Exit
+    ? error.status
+    : ((error instanceof JmsError ? STATUS_BY_CODE[error.code] : undefined) ?? EXIT.failed);
 
 const FLAGS: Readonly<Record<string, string>> = {
   "'scan'": '--scan',
@@ -63,6 +65,6 @@ const FLAGS: Readonly<Record<string, string>> = {
   'tls.key': '--key',
 };
 
-/** The library's advice names its options, where a user of the command line has flags. */
-export const inFlags = (text: string): string =>
+/** Replaces the names of the library's options in an error's text with the corresponding flags. */
+export const withFlagNames = (text: string): string =>
   text.replace(/(?<!(?:queue|topic) )'[\w: ]+'|tls\.\w+/g, (found) => FLAGS[found] ?? found);

@@ -3,8 +3,9 @@ import { InvalidArgumentError, Option, type Command } from 'commander';
 import { queue, topic, type Destination, type PropertyValue, type SendOptions } from '../index.js';
 import { MAX_TIMER_DELAY } from '../support/options.js';
 import { narrowLong } from '../message/values.js';
+import { logIgnored } from '../support/debug.js';
 
-export const whole =
+export const integerParser =
   (min: number, max = MAX_TIMER_DELAY) =>
   (text: string): number => {
     if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
@@ -14,14 +15,15 @@ export const whole =
 function encodingNamed(name: string): string {
   try {
     return new TextDecoder(name).encoding;
-  } catch {
+  } catch (error) {
+    logIgnored('looking up an encoding', error);
     throw new InvalidArgumentError('It must be an encoding, such as utf-8 or windows-1252.');
   }
 }
 
 export type Properties = readonly (readonly [string, PropertyValue])[];
 
-/** `name=text`, or `name:=value` for a number or a boolean. */
+/** Parses `name=text`, or `name:=value` for a number or a boolean, and appends it to the earlier properties. */
 export function addProperty(text: string, earlier: Properties = []): Properties {
   const [, name, isTyped, value = ''] = /^([^=]+?)(:?)=(.*)$/s.exec(text) ?? [];
   if (name === undefined) throw new InvalidArgumentError('It must be name=text, or name:=5 for a number or a boolean.');
@@ -41,7 +43,9 @@ export const topicOption = () => new Option('--topic', 'the name is that of a to
 export const rawOption = () =>
   new Option('--raw', 'print bodies as they are, control characters and all').conflicts('json');
 export const limitOption = () =>
-  new Option('-n, --limit <n>', 'the most messages to show (default: 100 in a table, or else all)').argParser(whole(1));
+  new Option('-n, --limit <n>', 'the most messages to show (default: 100 in a table, or else all)').argParser(
+    integerParser(1),
+  );
 export const scanOption = () =>
   new Option(
     '--scan',
@@ -63,7 +67,7 @@ export interface HeaderFlags {
   readonly persistent: boolean;
 }
 
-/** For a command that makes messages. */
+/** Adds the body argument and the header flags to a command that sends messages. */
 export const withMessageFlags = (command: Command): Command =>
   command
     .argument('[body]', 'JSON if it begins with { or [, or else text')
@@ -83,9 +87,9 @@ export const withMessageFlags = (command: Command): Command =>
     .option('--correlation-id <id>', 'the JMSCorrelationID')
     .option('--content-type <type>', 'the media type of the body')
     .option('--group <id>', 'the message group')
-    .option('--priority <0-9>', 'from 0 to 9, the most urgent', whole(0, 9))
-    .option('--ttl <ms>', 'the time to live', whole(0, Number.MAX_SAFE_INTEGER))
-    .option('--delay <ms>', 'the delivery delay', whole(0, Number.MAX_SAFE_INTEGER))
+    .option('--priority <0-9>', 'from 0 to 9, the most urgent', integerParser(0, 9))
+    .option('--ttl <ms>', 'the time to live', integerParser(0, Number.MAX_SAFE_INTEGER))
+    .option('--delay <ms>', 'the delivery delay', integerParser(0, Number.MAX_SAFE_INTEGER))
     .option('--no-persistent', 'need not outlive a restart of the broker');
 
 export const sendOptionsOf = (flags: HeaderFlags): SendOptions => ({

@@ -5,7 +5,7 @@ import type { Terminal } from './terminal.js';
 
 export type Cell = string | number | undefined;
 
-/** Numbers stand to the right of their columns, and text to the left. */
+/** Formats a table. Numeric columns are aligned to the right, and text columns to the left. */
 export function table(headings: readonly string[], rows: readonly (readonly Cell[])[]): string[] {
   const texts = [headings, ...rows].map((row) => row.map((cell) => printable(String(cell ?? '-'))));
   const widths = headings.map((_, column) => texts.reduce((most, row) => Math.max(most, row[column]?.length ?? 0), 0));
@@ -14,14 +14,14 @@ export function table(headings: readonly string[], rows: readonly (readonly Cell
   return texts.map((row) => row.map(pad).join('  ').trimEnd());
 }
 
-export const counted = (count: number, noun = 'message'): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
+export const pluralize = (count: number, noun = 'message'): string => `${count} ${noun}${count === 1 ? '' : 's'}`;
 
 export function timeOf(milliseconds: number | undefined): string | undefined {
   const date = new Date(milliseconds ?? NaN);
   return Number.isNaN(date.getTime()) ? undefined : date.toISOString().replace(/\.\d+/, '');
 }
 
-/** Text as it is, and any other body as JSON, so that nothing of it is lost. */
+/** Returns a text body unchanged, and any other body as JSON, so that none of its content is lost. */
 export function bodyText({ body }: Message): string {
   if (body.kind === 'text') return body.value;
   return body.kind === 'empty' ? '' : toJsonForm(body.kind === 'map' ? Object.fromEntries(body.value) : body.value);
@@ -34,7 +34,7 @@ export interface OutputFlags {
   readonly raw?: boolean;
 }
 
-/** One line for a message, unless it is raw. */
+/** Prints a message on one line, unless the output is raw. */
 export function printMessage(terminal: Terminal, message: Message, { json, raw }: OutputFlags): Promise<void> {
   if (json) return terminal.json(message);
   if (!raw) return terminal.print(bodyText(message));

@@ -5,6 +5,7 @@ import { bytesMessage, textMessage, type Message } from '../index.js';
 import { fromJsonForm } from '../message/json-form.js';
 import { JSON_TYPE } from '../message/media-type.js';
 import { abortError } from '../support/abort.js';
+import { ignoreError } from '../support/debug.js';
 import { reasonOf } from '../support/errors.js';
 import { quote } from '../support/text.js';
 import { EXIT, Exit } from './exit.js';
@@ -22,7 +23,7 @@ export interface InputFlags {
   readonly encoding?: string;
 }
 
-/** `line` is set where the input has a message on each. */
+/** A message from the input. `line` is its line number, if the input has one message on each line. */
 export interface Entry {
   readonly message: Message;
   readonly line?: number;
@@ -30,7 +31,7 @@ export interface Entry {
 
 const badInput = (problem: string) => new Exit(EXIT.badInput, problem);
 const looksLikeJson = (text: string) => /^\s*[[{]/.test(text);
-/** The text itself is sent, so that no number is rounded. */
+/** Sends the JSON text itself and not the parsed value, so that no number is rounded. */
 const jsonMessage = (text: string) => textMessage(text.trim(), { contentType: JSON_TYPE });
 
 /** `first` is the number of the text's first line. */
@@ -42,13 +43,14 @@ function parse(text: string, first: number, advice: string): unknown {
   }
 }
 
-/** Node.js gives no position for most mistakes, so this finds the fewest lines that already hold one. */
+/** Node.js gives no position for most JSON errors, so this bisects for the longest run of lines without an error. */
 function linesBeforeMistake(text: string): number {
   const lines = text.trimEnd().split('\n');
-  const isCutShort = (count: number) => {
+  const isValidPrefix = (count: number) => {
     const start = `${lines.slice(0, count).join('\n')}\n`;
     try {
-      return (JSON.parse(start), true);
+      JSON.parse(start);
+      return true;
     } catch (error) {
       return /end of JSON/.test(reasonOf(error)) || Number(/position (\d+)/.exec(reasonOf(error))?.[1]) >= start.length;
     }
@@ -57,7 +59,7 @@ function linesBeforeMistake(text: string): number {
   let bad = lines.length;
   while (bad - good > 1) {
     const middle = (good + bad) >> 1;
-    if (isCutShort(middle)) good = middle;
+    if (isValidPrefix(middle)) good = middle;
     else bad = middle;
   }
   return good;
@@ -79,7 +81,7 @@ function fromText(text: string, flags: InputFlags, isJson: boolean, advice: stri
   return flags.messages ? fromJsonForm(json) : jsonMessage(text);
 }
 
-/** The good lines before a bad one are yielded first. */
+/** Yields the messages in batches. The valid lines before an invalid one are yielded before the error is thrown. */
 async function* entriesOnLines(chunks: AsyncIterable<Buffer>, flags: InputFlags): AsyncGenerator<Entry[]> {
   for await (const lines of readLines(chunks, flags.encoding)) {
     const entries: Entry[] = [];
@@ -105,7 +107,8 @@ async function* chunksOf(
   let size = 0;
   try {
     for await (const chunk of addAbortSignal(signal, stream) as AsyncIterable<Buffer>) {
-      if ((size += chunk.length) > limit) throw new Error('a message may have 64 MiB');
+      size += chunk.length;
+      if (size > limit) throw new Error('a message may have 64 MiB');
       yield chunk;
     }
   } catch (error) {
@@ -113,7 +116,7 @@ async function* chunksOf(
   }
 }
 
-/** The messages of an argument, a file or the standard input, in batches. */
+/** Reads the messages from an argument, a file or the standard input, and yields them in batches. */
 export async function* readMessages(body: string | undefined, flags: InputFlags, io: Io): AsyncGenerator<Entry[]> {
   const { file } = flags;
   if (body !== undefined) {
@@ -134,8 +137,8 @@ export async function* readMessages(body: string | undefined, flags: InputFlags,
     for await (const chunk of open(MAX_MESSAGE_BYTES)) chunks.push(chunk);
     yield [{ message: bytesMessage(Buffer.concat(chunks)) }];
   } else if (file === undefined || flags.lines || flags.messages || /\.(?:jsonl|ndjson)$/i.test(file)) {
-    // A file can be read twice, so that a bad line anywhere in it keeps all from being sent.
-    const canCheckFirst = !isStdin && (await stat(file).catch(() => undefined))?.isFile();
+    // A regular file is validated in a first pass, so that nothing is sent if any of its lines is invalid.
+    const canCheckFirst = !isStdin && (await stat(file).catch(ignoreError('checking the input file')))?.isFile();
     if (canCheckFirst) for (const check = entriesOnLines(open(), flags); !(await check.next()).done;);
     yield* entriesOnLines(open(), flags);
   } else {

@@ -6,7 +6,7 @@ const TABLE_LIMIT = 100;
 export interface Listing<Item> {
   readonly headings: readonly string[];
   readonly row: (item: Item) => readonly Cell[];
-  /** Takes the place of the table. */
+  /** If this is set, it prints each item as it arrives, and no table is shown. */
   readonly print: ((item: Item) => Promise<void>) | undefined;
   readonly limit: number | undefined;
 }
@@ -21,7 +21,8 @@ export async function list<Item>(
   const rows: (readonly Cell[])[] = [];
   let count = 0;
   for await (const item of items) {
-    if (++count > limit) break;
+    count++;
+    if (count > limit) break;
     if (print) await print(item);
     else rows.push(row(item));
     if (!print) terminal.progress(`Read ${count}…`);

@@ -2,7 +2,7 @@
 import { run } from './program.js';
 
 const interrupt = new AbortController();
-// The first signal ends the work in good order. A second has its usual effect.
+// The first signal shuts the command down gracefully. A second one has its default effect.
 for (const signal of ['SIGINT', 'SIGTERM'] as const) process.once(signal, () => interrupt.abort());
 
 const { stdin, stdout, stderr, env } = process;

@@ -11,7 +11,7 @@ import { addMove, addPurge, addQueues } from './commands/queues.js';
 import { addReceive } from './commands/receive.js';
 import { addRequest, addSend } from './commands/send.js';
 import { Context } from './context.js';
-import { EXIT, EXIT_HELP, inFlags, statusOf } from './exit.js';
+import { EXIT, EXIT_HELP, withFlagNames, statusOf } from './exit.js';
 import { Terminal, type Io } from './terminal.js';
 
 const COMMANDS = [
@@ -28,8 +28,8 @@ const COMMANDS = [
   addDoctor,
 ];
 
-/** Commander repeats a bad argument, which may be a URL with a password. */
-const safely = (text: string) =>
+/** Hides logins in Commander's errors, which quote the bad argument, and that may be a URL with a password. */
+const sanitize = (text: string) =>
   text
     .replace(/:\/\/.*@/gs, '://…@')
     .split('\n')
@@ -45,7 +45,7 @@ export async function run(parameters: readonly string[], io: Io): Promise<number
     .description('Send, receive and administer messages on ActiveMQ, Artemis, RabbitMQ, HornetQ and Kafka.')
     .version(version)
     .exitOverride()
-    .configureOutput({ writeOut: (text) => help.push(text), writeErr: (text) => io.stderr.write(safely(text)) })
+    .configureOutput({ writeOut: (text) => help.push(text), writeErr: (text) => io.stderr.write(sanitize(text)) })
     .showHelpAfterError('Add --help for the usage.')
     .addHelpText('after', EXIT_HELP);
   for (const add of COMMANDS) add(program, new Context(io, terminal));
@@ -57,7 +57,7 @@ export async function run(parameters: readonly string[], io: Io): Promise<number
     return EXIT.done;
   } catch (error) {
     if (error instanceof CommanderError) return EXIT.badInput;
-    if (!(error instanceof Error) || error.message !== '') terminal.note(`jmskit: ${inFlags(reasonOf(error))}`);
+    if (!(error instanceof Error) || error.message !== '') terminal.note(`jmskit: ${withFlagNames(reasonOf(error))}`);
     return statusOf(error);
   } finally {
     terminal.end();

@@ -2,11 +2,12 @@ import { createInterface } from 'node:readline/promises';
 import type { Readable, Writable } from 'node:stream';
 import { toJsonForm } from '../message/json-form.js';
 import { abortError, onAbort } from '../support/abort.js';
-import { ignore, reasonOf } from '../support/errors.js';
+import { ignoreError } from '../support/debug.js';
+import { reasonOf } from '../support/errors.js';
 import { printable } from '../support/text.js';
 import { EXIT, Exit } from './exit.js';
 
-/** The process, as far as a command sees it. */
+/** The parts of the process that a command uses. */
 export interface Io {
   readonly stdin: Readable & { readonly isTTY?: boolean };
   readonly stdout: Writable & { readonly isTTY?: boolean };
@@ -15,11 +16,14 @@ export interface Io {
   readonly interrupted: AbortSignal;
 }
 
-/** Milliseconds between two reports of progress: redrawn on a terminal, and as lines in a log. */
+/** Milliseconds between two progress reports, which are redrawn in place on a terminal and appended to a log. */
 const PROGRESS_INTERVAL = { terminal: 200, log: 5_000 };
 const CLEAR_LINE = '\r\x1b[K';
 
-/** Results go to the standard output, and all else to the standard error. Only `raw()` lets a control character through. */
+/**
+ * Writes results to the standard output, and everything else to the standard error. Only `raw()` leaves control
+ * characters unescaped.
+ */
 export class Terminal {
   readonly #io: Io;
   #reportedAt = performance.now();
@@ -27,21 +31,20 @@ export class Terminal {
 
   constructor(io: Io) {
     this.#io = io;
-    // Each write has its own callback for that.
-    for (const stream of [io.stdout, io.stderr]) stream.on('error', ignore);
+    // A failed write is reported through its callback. Without a listener, the `error` event would crash the process.
+    for (const stream of [io.stdout, io.stderr]) stream.on('error', ignoreError('writing to a standard stream'));
   }
 
-  /** Resolves when the system has taken the bytes. */
+  /** Resolves when the operating system has accepted the bytes. */
   raw(data: string | Uint8Array): Promise<void> {
     this.#clearProgress();
     const { stdout, interrupted } = this.#io;
     return new Promise((resolve, reject) => {
       let timer: NodeJS.Timeout | undefined;
-      // A write that is about to end gets its moment, so that what is printed is acknowledged too.
-      const stopListening = onAbort(
-        interrupted,
-        () => (timer = setTimeout(() => reject(abortError('Writing', interrupted)), 200)),
-      );
+      // After an interrupt, a pending write gets 200 ms to finish, so that a printed message is also acknowledged.
+      const stopListening = onAbort(interrupted, () => {
+        timer = setTimeout(() => reject(abortError('Writing', interrupted)), 200);
+      });
       stdout.write(data, (error) => {
         stopListening();
         clearTimeout(timer);
@@ -56,7 +59,7 @@ export class Terminal {
     return this.raw(lines.map((line) => `${printable(line)}\n`).join(''));
   }
 
-  /** One line. The escapes that `print` adds are JSON's own. */
+  /** Prints a value as one line of JSON. The escapes that `print()` adds are valid in JSON. */
   json(value: unknown): Promise<void> {
     return this.print(toJsonForm(value));
   }
@@ -74,7 +77,7 @@ export class Terminal {
     stderr.write(stderr.isTTY ? CLEAR_LINE + printable(text) : `${printable(text)}\n`);
   }
 
-  /** `ask` makes the question, which may take a call to the broker. */
+  /** Fails unless the user confirms. `ask` builds the question lazily, because that may take a call to the broker. */
   async confirm(ask: () => Promise<string>): Promise<void> {
     const { stdin: input, stderr: output, interrupted } = this.#io;
     if (!input.isTTY)
@@ -82,9 +85,11 @@ export class Terminal {
     const question = `${printable(await ask())} [y/N] `;
     const lines = createInterface({ input, output, terminal: false });
     const ended = new Promise<string>((resolve) => lines.once('close', () => setImmediate(resolve, '')));
-    const answer = await Promise.race([lines.question(question, { signal: interrupted }), ended]).catch(() => '');
+    const answer = await Promise.race([lines.question(question, { signal: interrupted }), ended]).catch(
+      ignoreError('reading the answer'),
+    );
     lines.close();
-    if (!/^y(?:es)?$/i.test(answer.trim()))
+    if (!/^y(?:es)?$/i.test(answer?.trim() ?? ''))
       throw new Exit(interrupted.aborted ? EXIT.interrupted : EXIT.incomplete, 'Nothing was changed.');
   }
 

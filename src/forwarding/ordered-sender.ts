@@ -6,7 +6,8 @@ import {
   type Message,
   type Session,
 } from '../index.js';
-import { hasCode, ignore } from '../support/errors.js';
+import { ignoreError, logIgnored } from '../support/debug.js';
+import { hasCode } from '../support/errors.js';
 
 export interface OutboundMessage {
   readonly destination: Destination;
@@ -15,16 +16,18 @@ export interface OutboundMessage {
 }
 
 export interface BatchSendResult {
-  /** The ids of the parcels that the broker has confirmed, which are always the first. */
+  /** The ids of the messages that the broker has confirmed. These are always the first messages of the batch. */
   readonly ids: readonly string[];
-  /** Why the next was not. `inDoubt` is how many of the rest may have arrived all the same. */
+  /** Why the next message was not confirmed. `inDoubt` counts the unconfirmed messages that may have arrived anyway. */
   readonly failure?: { readonly error: unknown; readonly inDoubt: number };
 }
 
 const mayHaveArrived = (error: unknown) =>
   error instanceof SendError ? error.outcome === 'unknown' : hasCode(error, 'TRANSACTION_IN_DOUBT');
 
-/** Sends many messages in few round trips, and lets none arrive ahead of one that failed. One call at a time. */
+/**
+ * Sends batches of messages in few round trips, and lets no message overtake one that failed. Calls must not overlap.
+ */
 export class OrderedSender {
   readonly connection: Connection;
   readonly #call: CallOptions;
@@ -35,67 +38,72 @@ export class OrderedSender {
     this.#call = call;
   }
 
-  /** Never rejects. */
-  async send(parcels: readonly OutboundMessage[]): Promise<BatchSendResult> {
+  /** Never rejects: a failure is part of the result. */
+  async send(messages: readonly OutboundMessage[]): Promise<BatchSendResult> {
     const canTransact = this.connection.capabilities.transactions !== 'refused';
-    if (parcels.length === 1 || !canTransact) return this.#oneByOne(parcels);
-    if (parcels.every(({ duplicateId }) => duplicateId !== undefined)) return this.#sideBySide(parcels);
-    const sendInTransaction = await this.sendInTransaction(parcels);
-    // The broker does not say which of them it refused.
-    return sendInTransaction.failure?.inDoubt === 0 && this.connection.isOpen
-      ? this.#oneByOne(parcels)
-      : sendInTransaction;
+    if (messages.length === 1 || !canTransact) return this.#sendSequentially(messages);
+    if (messages.every(({ duplicateId }) => duplicateId !== undefined)) return this.#sendPipelined(messages);
+    const result = await this.sendInTransaction(messages);
+    if (result.failure?.inDoubt !== 0 || !this.connection.isOpen) return result;
+    // A failed transaction does not show which message the broker refused, so the messages are sent one at a time.
+    logIgnored('sending a batch in one transaction', result.failure.error);
+    return this.#sendSequentially(messages);
   }
 
   async close(): Promise<void> {
     await Promise.all(Object.values(this.#sessions).map((session) => session.close()));
   }
 
-  async #oneByOne(parcels: readonly OutboundMessage[]): Promise<BatchSendResult> {
+  async #sendSequentially(messages: readonly OutboundMessage[]): Promise<BatchSendResult> {
     const ids: string[] = [];
     try {
-      for (const parcel of parcels) ids.push(await this.#post(await this.#session('plain'), parcel));
+      for (const outbound of messages) ids.push(await this.#sendOne(await this.#session('plain'), outbound));
       return { ids };
     } catch (error) {
       return { ids, failure: { error, inDoubt: Number(mayHaveArrived(error)) } };
     }
   }
 
-  /** In one transaction, so that all arrive or none does. Never rejects. */
-  async sendInTransaction(parcels: readonly OutboundMessage[]): Promise<BatchSendResult> {
+  /** Sends the messages in one transaction, so that all arrive or none does. Never rejects. */
+  async sendInTransaction(messages: readonly OutboundMessage[]): Promise<BatchSendResult> {
     try {
       const session = await this.#session('transacted');
-      const ids = await Promise.all(parcels.map((parcel) => this.#post(session, parcel)));
+      const ids = await Promise.all(messages.map((outbound) => this.#sendOne(session, outbound)));
       await session.commit(this.#call);
       return { ids };
     } catch (error) {
       await this.#sessions.transacted?.close(this.#call);
-      return { ids: [], failure: { error, inDoubt: hasCode(error, 'TRANSACTION_IN_DOUBT') ? parcels.length : 0 } };
+      return { ids: [], failure: { error, inDoubt: hasCode(error, 'TRANSACTION_IN_DOUBT') ? messages.length : 0 } };
     }
   }
 
-  /** Duplicates are not detected within a transaction. A lost connection still cuts these off in their order. */
-  async #sideBySide(parcels: readonly OutboundMessage[]): Promise<BatchSendResult> {
-    const session = await this.#session('plain').catch(ignore);
-    if (session === undefined) return this.#oneByOne(parcels);
+  /**
+   * Sends without waiting for each confirmation. Messages with a duplicate id take this path, because brokers do not
+   * detect duplicates within a transaction. If the connection is lost, those that arrived are still the first ones.
+   */
+  async #sendPipelined(messages: readonly OutboundMessage[]): Promise<BatchSendResult> {
+    const session = await this.#session('plain').catch(ignoreError('opening a session for a batch'));
+    if (session === undefined) return this.#sendSequentially(messages);
     const ids: string[] = [];
-    for (const result of await Promise.allSettled(parcels.map((parcel) => this.#post(session, parcel)))) {
+    for (const result of await Promise.allSettled(messages.map((outbound) => this.#sendOne(session, outbound)))) {
       if (result.status === 'rejected') {
-        return { ids, failure: { error: result.reason, inDoubt: parcels.length - ids.length } };
+        return { ids, failure: { error: result.reason, inDoubt: messages.length - ids.length } };
       }
       ids.push(result.value);
     }
     return { ids };
   }
 
-  async #post(session: Session, { destination, message, duplicateId }: OutboundMessage): Promise<string> {
+  async #sendOne(session: Session, { destination, message, duplicateId }: OutboundMessage): Promise<string> {
     return (await session.createProducer(destination).send(message, { ...this.#call, duplicateId })).messageId;
   }
 
   async #session(kind: 'plain' | 'transacted'): Promise<Session> {
-    const known = this.#sessions[kind];
-    if (known?.isOpen) return known;
+    const cached = this.#sessions[kind];
+    if (cached?.isOpen) return cached;
     const options = { ...this.#call, transacted: kind === 'transacted' };
-    return (this.#sessions[kind] = await this.connection.createSession(options));
+    const session = await this.connection.createSession(options);
+    this.#sessions[kind] = session;
+    return session;
   }
 }

@@ -1,6 +1,6 @@
 import type { MessageConsumer, ReceivedMessage } from '../index.js';
 
-/** `first`, and what follows it within `maxWait`, up to `size` messages. An abort ends the wait. */
+/** Returns `first` and the messages that arrive within `maxWait`, up to `size` in all. An abort only ends the wait. */
 export async function receiveBatch(
   consumer: MessageConsumer,
   first: ReceivedMessage,

@@ -1,11 +1,12 @@
 import { ConnectionFactory, type Connection, type ConnectionFactoryOptions, type ConnectionSource } from '../index.js';
 import { DEFAULT_TIMEOUT, waitFor, type CallOptions } from '../support/deadline.js';
-import { closedError, ignore, invalidArgument } from '../support/errors.js';
+import { ignoreError } from '../support/debug.js';
+import { closedError, invalidArgument } from '../support/errors.js';
 import { defined } from '../support/objects.js';
 import { is, type Rules } from '../support/options.js';
 import { LOGIN_RULES } from '../transport/login-rules.js';
 
-/** Takes one of `url`, `transport` and `connectionFactory`. */
+/** How to reach a broker. Give one of `url`, `transport` and `connectionFactory`. */
 export interface BrokerOptions extends ConnectionFactoryOptions {
   /** A factory of your own, which holds the login too. */
   readonly connectionFactory?: ConnectionSource;
@@ -20,7 +21,7 @@ export const BROKER_RULES: Rules<BrokerOptions> = {
   ...LOGIN_RULES,
 };
 
-/** A broker, and one connection to it that is opened when it is needed and again after a loss. */
+/** One connection to a broker, which is opened when it is first needed, and again after it has been lost. */
 export class LazyConnection {
   readonly #factory: ConnectionSource;
   readonly #anonymous: boolean;
@@ -38,22 +39,25 @@ export class LazyConnection {
 
   async connection(options?: CallOptions): Promise<Connection> {
     if (this.#connection?.isOpen) return this.#connection;
-    // Callers share the attempt, so the signal of one must not end it.
+    // Concurrent callers share one attempt to connect, so the signal of one caller must not abort it.
     const timeout = Math.max(options?.timeout ?? 0, DEFAULT_TIMEOUT);
-    this.#opening ??= this.#open({ timeout, signal: this.#cancel.signal }).finally(() => (this.#opening = undefined));
+    this.#opening ??= this.#open({ timeout, signal: this.#cancel.signal }).finally(() => {
+      this.#opening = undefined;
+    });
     return waitFor('Connecting', options, this.#opening);
   }
 
-  /** The next call connects anew. */
+  /** Closes the connection, or cancels the attempt to open it. The next call of `connection()` connects again. */
   async disconnect(options?: CallOptions): Promise<void> {
     this.#cancel.abort(closedError('connection'));
     this.#cancel = new AbortController();
-    await this.#opening?.catch(ignore);
+    await this.#opening?.catch(ignoreError('cancelling an attempt to connect'));
     await this.#connection?.close(options);
   }
 
   async #open(options: CallOptions | undefined): Promise<Connection> {
     await this.#connection?.close();
-    return (this.#connection = await this.#factory.createConnection({ ...options, anonymous: this.#anonymous }));
+    this.#connection = await this.#factory.createConnection({ ...options, anonymous: this.#anonymous });
+    return this.#connection;
   }
 }

@@ -2,7 +2,7 @@ import { topic } from 'jmskit';
 import { createAdmin } from 'jmskit/admin';
 import { expect, test } from 'vitest';
 import { managementAccess } from '../../src/admin/http.js';
-import { parseJson, toJson } from '../../src/admin/management-channel.js';
+import { parseJson, toJson } from '../../src/admin/management-requestor.js';
 import { failureOf, thrownBy, until } from '../support/async.js';
 import { closeLater, recordingClient, unique } from '../support/clients.js';
 

@@ -54,7 +54,8 @@ function losingOneAnswer(error) {
   let calls = 0;
   return async (real) => {
     await real();
-    if (++calls === 1) throw error;
+    calls++;
+    if (calls === 1) throw error;
   };
 }
 const LOST = new JmsError('CONNECTION_LOST', 'The link broke.');
@@ -94,7 +95,7 @@ test('a batch is sent when it is full, or has waited', async () => {
   expect(sizes).toEqual([3, 6]);
 });
 
-test.each(['atLeastOnce', 'onceOnly', 'atMostOnce'])('%s, it outlasts an outage of each side', async (guarantee) => {
+test.each(['atLeastOnce', 'onceOnly', 'atMostOnce'])('%s, it survives an outage of each side', async (guarantee) => {
   const { bridge, from, to, events, template, arrived, rest } = await setUp({ count: 0, guarantee });
   await bridge.start();
   to.disconnect();

@@ -1,22 +1,22 @@
 import { JmsError, topic, type Connection } from '../../index.js';
-import { ignore, notFound } from '../../support/errors.js';
+import { noop, notFound } from '../../support/errors.js';
 import { quote } from '../../support/text.js';
 import type { Management, QueueInfo } from '../../transport/management.js';
 import { ARTEMIS_NAME_SYNTAX, refuseSyntax } from '../../transport/names.js';
-import { parseJson, toJson, type Caller, type ManagementDialect } from '../management-channel.js';
-import { BY_SCANNING } from '../refusals.js';
-import { coreManagement, filterOf, notificationIn, summariesIn, type Row } from './core.js';
+import { parseJson, toJson, type ManagementClient, type ManagementDialect } from '../management-requestor.js';
+import { SCAN_ADVICE } from '../unsupported.js';
+import { coreManagement, filterOf, toNotification, parseSummaries, type Row } from './core.js';
 
 const PAGE_SIZE = 500;
 
 export const ARTEMIS: ManagementDialect = {
   prefix: '_AMQ_',
   address: 'activemq.management',
-  openReplies: async (session, _post, call) =>
+  createReplyConsumer: async (session, _post, call) =>
     session.createConsumer(await session.createTemporaryQueue(call), { prefetch: 1, ...call }),
 };
 
-const isSet = (value: unknown) => String(value) === 'true';
+const isTrue = (value: unknown) => String(value) === 'true';
 const isQueue = (row: Row) => row.routingType === 'ANYCAST';
 
 const infoOf = (row: Row): QueueInfo => ({
@@ -27,14 +27,18 @@ const infoOf = (row: Row): QueueInfo => ({
   acknowledged: Number(row.messagesAcked),
   expired: Number(row.messagesExpired),
   deadLettered: Number(row.messagesKilled),
-  paused: isSet(row.paused),
+  paused: isTrue(row.paused),
 });
 
-const waitingIn = (row: Row) => Number(row.messageCount) - Number(row.deliveringCount) - Number(row.scheduledCount);
+const waitingCountOf = (row: Row) =>
+  Number(row.messageCount) - Number(row.deliveringCount) - Number(row.scheduledCount);
 
-/** Its own operation for a new priority leaves a message in its place, so that is done by sending it again. */
-export function artemisManagement(connection: Connection, caller: Caller): Partial<Management> {
-  const { invoke, read } = caller;
+/**
+ * Artemis's own operation for changing a priority leaves the message at its old position in the queue. It is therefore
+ * not offered here, and the fallback sends the message again.
+ */
+export function artemisManagement(connection: Connection, client: ManagementClient): Partial<Management> {
+  const { invoke, read } = client;
 
   async function list(operation: string, field = '', value = ''): Promise<Row[]> {
     const filter = toJson({ field, operation: field && 'EQUALS', value });
@@ -69,47 +73,49 @@ export function artemisManagement(connection: Connection, caller: Caller): Parti
     await invoke('broker', 'createQueue', toJson(configuration), true);
   }
 
-  /** The new settings replace those of the address, so they start from what it has. */
-  async function redirect(queue: string, target: string, changes: Row): Promise<void> {
+  /** The new settings replace all those of the address, so the current settings are read first and merged. */
+  async function setTargetAddress(queue: string, target: string, changes: Row): Promise<void> {
     const { address, settings } = await settingsOf(queue);
     await create(target);
     await invoke('broker', 'addAddressSettings', address, toJson({ ...settings, ...changes }));
   }
 
-  /** The broker counts and lists among the first messages only, and does not say so. */
-  async function refuseIfDeep(queue: string): Promise<void> {
-    const seen = Number((await settingsOf(queue)).settings.managementBrowsePageSize ?? 200);
-    if (waitingIn(await rowOf(queue)) <= seen) return;
-    const problem = `Artemis looks at only the first ${seen} messages of ${quote(queue)} (management-browse-page-size).`;
-    throw new JmsError('LIMIT_EXCEEDED', `${problem} Use an amqp10:// URL. ${BY_SCANNING}`);
+  /**
+   * Artemis counts and lists only the first page of a queue's messages, and does not report that it has stopped early.
+   */
+  async function refuseBeyondPageSize(queue: string): Promise<void> {
+    const pageSize = Number((await settingsOf(queue)).settings.managementBrowsePageSize ?? 200);
+    if (waitingCountOf(await rowOf(queue)) <= pageSize) return;
+    const problem = `Artemis looks at only the first ${pageSize} messages of ${quote(queue)} (management-browse-page-size).`;
+    throw new JmsError('LIMIT_EXCEEDED', `${problem} Use an amqp10:// URL. ${SCAN_ADVICE}`);
   }
 
   const withoutBrowser: Partial<Management> = {
     async countMessages(queue, selector) {
-      if (selector === undefined) return waitingIn(await rowOf(queue));
-      await refuseIfDeep(queue);
+      if (selector === undefined) return waitingCountOf(await rowOf(queue));
+      await refuseBeyondPageSize(queue);
       return Number(await invoke(`queue.${queue}`, 'countMessages', filterOf(connection, selector)));
     },
     async listMessages(queue, selector, limit) {
-      const found = summariesIn(
+      const found = parseSummaries(
         await invoke(`queue.${queue}`, 'listMessagesAsJSON', filterOf(connection, selector)),
         limit,
       );
-      if (found.length < limit) await refuseIfDeep(queue);
+      if (found.length < limit) await refuseBeyondPageSize(queue);
       return found;
     },
   };
 
   return {
-    ...coreManagement(connection, caller, {
+    ...coreManagement(connection, client, {
       coreName: (queue) => queue,
       resourceOf: (queue) => `queue.${queue}`,
       create,
-      async keepsDeadLetters(queue) {
+      async hasDeadLetterQueue(queue) {
         const { deadLetterAddress, autoCreateDeadLetterResources } = (await settingsOf(queue)).settings;
         if (typeof deadLetterAddress !== 'string' || deadLetterAddress === '') return false;
         return (
-          isSet(autoCreateDeadLetterResources) || (await list('listQueues', 'address', deadLetterAddress)).length > 0
+          isTrue(autoCreateDeadLetterResources) || (await list('listQueues', 'address', deadLetterAddress)).length > 0
         );
       },
     }),
@@ -117,14 +123,14 @@ export function artemisManagement(connection: Connection, caller: Caller): Parti
 
     listQueues: async () =>
       (await list('listQueues'))
-        .filter((row) => isQueue(row) && !isSet(row.temporary) && !isSet(row.internalQueue))
+        .filter((row) => isQueue(row) && !isTrue(row.temporary) && !isTrue(row.internalQueue))
         .map(infoOf),
     describeQueue: async (queue) => infoOf(await rowOf(queue)),
-    deleteQueue: (queue) => invoke('broker', 'destroyQueue', queue, true, true).then(ignore),
+    deleteQueue: (queue) => invoke('broker', 'destroyQueue', queue, true, true).then(noop),
 
     listTopics: async () =>
       (await list('listAddresses'))
-        .filter((row) => isTopic(row) && !isSet(row.temporary) && !isSet(row.internal))
+        .filter((row) => isTopic(row) && !isTrue(row.temporary) && !isTrue(row.internal))
         .map(({ name }) => String(name))
         .filter((name) => !/^activemq\.notifications$|^jmskit\.temp\./.test(name)),
     async createTopic(name) {
@@ -135,21 +141,21 @@ export function artemisManagement(connection: Connection, caller: Caller): Parti
     },
     async deleteTopic(name) {
       const rows = await queuesOnTopic(name);
-      if (!rows.some(isQueue)) return invoke('broker', 'deleteAddress', name, true).then(ignore);
-      // A queue shares the address, and stays.
+      if (!rows.some(isQueue)) return invoke('broker', 'deleteAddress', name, true).then(noop);
+      // A queue shares the address with the topic, so the address has to stay.
       for (const row of rows) if (!isQueue(row)) await invoke('broker', 'destroyQueue', row.name, true, false);
       await invoke('broker', 'updateAddress', name, 'ANYCAST');
     },
 
     setDeadLetterAddress: (queue, target) =>
-      redirect(queue, target, { deadLetterAddress: target, autoCreateDeadLetterResources: false }),
+      setTargetAddress(queue, target, { deadLetterAddress: target, autoCreateDeadLetterResources: false }),
     setExpiryAddress: (queue, target) =>
-      redirect(queue, target, { expiryAddress: target, autoCreateExpiryResources: false }),
+      setTargetAddress(queue, target, { expiryAddress: target, autoCreateExpiryResources: false }),
 
     listSubscriptions: async (name) =>
       (await subscriptionsTo(name)).map((row) => {
         const { name: id, messages, consumers } = infoOf(row);
-        return { id, durable: isSet(row.durable), messages, consumers };
+        return { id, durable: isTrue(row.durable), messages, consumers };
       }),
     async dropSubscription(name, id) {
       if (!(await subscriptionsTo(name)).some((row) => row.name === id)) notFound(`subscription ${quote(id)}`);
@@ -168,7 +174,7 @@ export function artemisManagement(connection: Connection, caller: Caller): Parti
     },
     notifications: async () => ({
       destination: topic(String(await read('broker', 'managementNotificationAddress'))),
-      read: ({ properties }) => notificationIn(properties),
+      read: ({ properties }) => toNotification(properties),
     }),
   };
 }

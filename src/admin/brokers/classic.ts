@@ -8,12 +8,12 @@ import {
   type Destination,
   type ReceivedMessage,
 } from '../../index.js';
-import { ignore, notFound } from '../../support/errors.js';
+import { noop, notFound } from '../../support/errors.js';
 import { quote } from '../../support/text.js';
 import type { BrokerNotification, Management, ManagementHttp, QueueInfo } from '../../transport/management.js';
 import { CLASSIC_NAME_SYNTAX, refuseSyntax } from '../../transport/names.js';
-import { countOf, summariesOf } from '../by-messaging.js';
-import { BY_SCANNING } from '../refusals.js';
+import { countOf, summariesOf } from '../scan-operations.js';
+import { SCAN_ADVICE } from '../unsupported.js';
 import { jolokia, type Bean } from './jolokia.js';
 
 const BROKER = 'org.apache.activemq:type=Broker,brokerName=*';
@@ -22,12 +22,12 @@ const COUNTERS = ['QueueSize', 'ConsumerCount', 'EnqueueCount', 'DequeueCount', 
 const QUEUE_ATTRIBUTES = ['Name', 'Paused', 'MaxBrowsePageSize', ...COUNTERS];
 const SUBSCRIPTION_ATTRIBUTES = ['ClientId', 'SubscriptionName', 'Active', 'PendingQueueSize', 'DispatchedQueueSize'];
 
-/** Without a limit, the broker stops moving after its first page. */
+/** A move is given this limit, because without one the broker stops after its first page of messages. */
 const ALL = 2 ** 31 - 1;
 
 const ENTITIES: Readonly<Record<string, string>> = { '?': '&qe;', '=': '&amp;', '*': '&ast;' };
 
-/** As the broker writes a name in an MBean's. Two names can come out the same. */
+/** Encodes a destination's name as the broker does in the name of an MBean. Two names can have the same encoding. */
 const encode = (name: string) => name.replace(/[:,'"?=*]/g, (found) => ENTITIES[found] ?? '_');
 
 const patternFor = (type: 'Queue' | 'Topic', name?: string) =>
@@ -43,7 +43,7 @@ const infoOf = (bean: Bean): QueueInfo => ({
   paused: bean.Paused === true,
 });
 
-/** The attribute `Durable` is false while it has no consumer. */
+/** Goes by the MBean's name, because the attribute `Durable` is false while a subscription has no consumer. */
 const isDurable = ({ mbean }: Bean) => mbean.includes('consumerId=Durable(');
 
 const subscriptionIdOf = (bean: Bean) =>
@@ -51,10 +51,10 @@ const subscriptionIdOf = (bean: Bean) =>
     ? `${String(bean.ClientId)}:${String(bean.SubscriptionName)}`
     : (/consumerId=([^,]*)/.exec(bean.mbean)?.[1] ?? bean.mbean);
 
-const textIn = (value: unknown) => (typeof value === 'string' ? value : undefined);
+const asString = (value: unknown) => (typeof value === 'string' ? value : undefined);
 
-/** The topic's name says what happened, and to which destination. */
-function notificationIn({ destination, properties, body }: ReceivedMessage): BrokerNotification {
+/** The name of an advisory topic says what happened, and to which destination. */
+function toNotification({ destination, properties, body }: ReceivedMessage): BrokerNotification {
   const [, type = '', kind, name] =
     /^(.*?)(?:\.(Queue|Topic)\.(.+))?$/s.exec(destination.name.slice(ADVISORY.length)) ?? [];
   const about = name && { destination: name, destinationKind: kind?.toLowerCase() };
@@ -67,10 +67,10 @@ export function classicManagement(
   call: CallOptions,
 ): Partial<Management> {
   const { exec, read } = jolokia(http);
-  const plain = (destination: Destination) => (
-    refuseSyntax(destination, CLASSIC_NAME_SYNTAX, connection.broker),
-    destination.name
-  );
+  const checkedName = (destination: Destination) => {
+    refuseSyntax(destination, CLASSIC_NAME_SYNTAX, connection.broker);
+    return destination.name;
+  };
   const filterOf = (selector: string | undefined) =>
     selector === undefined ? '1 = 1' : (connection.extensions?.translateSelector?.(selector) ?? selector);
 
@@ -94,8 +94,11 @@ export function classicManagement(
   const onQueue = async (name: string, operation: string, ...parameters: readonly unknown[]) =>
     exec((await find('Queue', name)).mbean, operation, ...parameters);
 
-  /** The broker would move or remove what a consumer holds too, and that would handle it all the same. */
-  async function onUnread(name: string, operation: string, ...parameters: readonly unknown[]): Promise<number> {
+  /**
+   * Runs an operation only if no consumer can hold messages of the queue. The broker would move or remove those too,
+   * and their consumer would still process them.
+   */
+  async function onIdleQueue(name: string, operation: string, ...parameters: readonly unknown[]): Promise<number> {
     const { mbean, ConsumerCount, InFlightCount, Paused } = await find('Queue', name);
     if (ConsumerCount === 0 || (Paused && InFlightCount === 0))
       return Number(await exec(mbean, operation, ...parameters));
@@ -103,8 +106,8 @@ export function classicManagement(
     throw new JmsError('IN_USE', `${problem} Stop those, or set 'scan'.`);
   }
 
-  /** Under a policy entry, a browser ends after its first page and does not say so. */
-  async function* waitingIn(name: string, selector: string | undefined): AsyncGenerator<ReceivedMessage> {
+  /** With a destination policy entry, a browser ends after its first page without saying so, which this detects. */
+  async function* browseWaiting(name: string, selector: string | undefined): AsyncGenerator<ReceivedMessage> {
     const { QueueSize, MaxBrowsePageSize } = await find('Queue', name);
     const matches = compileSelector(selector ?? '');
     let seen = 0;
@@ -114,7 +117,7 @@ export function classicManagement(
     }
     if (seen !== MaxBrowsePageSize || seen >= Number(QueueSize)) return;
     const problem = `ActiveMQ Classic shows only the first ${seen} messages of ${quote(name)} (maxBrowsePageSize).`;
-    throw new JmsError('LIMIT_EXCEEDED', `${problem} ${BY_SCANNING}`);
+    throw new JmsError('LIMIT_EXCEEDED', `${problem} ${SCAN_ADVICE}`);
   }
 
   async function subscriptionsTo(name: string): Promise<Bean[]> {
@@ -122,7 +125,7 @@ export function classicManagement(
     return read(`${patternFor('Topic', name)},endpoint=Consumer,*`, SUBSCRIPTION_ATTRIBUTES);
   }
 
-  /** The broker has an MBean for a connection's address, and another for its client id. */
+  /** The broker has two MBeans for a connection, by address and by client id, so they are merged by address. */
   async function connections(): Promise<Map<string, Bean>> {
     const pattern = `${BROKER},connector=clientConnectors,connectionViewType=*,*`;
     const beans = await read(pattern, ['RemoteAddress', 'ClientId', 'UserName']);
@@ -132,34 +135,41 @@ export function classicManagement(
   return {
     listQueues: async () => (await read(patternFor('Queue'), QUEUE_ATTRIBUTES)).map(infoOf),
     describeQueue: async (name) => infoOf(await find('Queue', name)),
-    createQueue: async (name) => onBroker('addQueue', plain({ kind: 'queue', name })),
+    createQueue: async (name) => onBroker('addQueue', checkedName({ kind: 'queue', name })),
     deleteQueue: async (name) =>
-      onBroker('removeQueue', plain({ kind: 'queue', name: String((await find('Queue', name)).Name) })),
+      onBroker('removeQueue', checkedName({ kind: 'queue', name: String((await find('Queue', name)).Name) })),
     listTopics: async () =>
       (await read(patternFor('Topic'), ['Name']))
         .map(({ Name }) => String(Name))
         .filter((name) => !name.startsWith(ADVISORY)),
-    createTopic: async (name) => onBroker('addTopic', plain(topic(name))),
-    deleteTopic: async (name) => onBroker('removeTopic', plain(topic(String((await find('Topic', name)).Name)))),
+    createTopic: async (name) => onBroker('addTopic', checkedName(topic(name))),
+    deleteTopic: async (name) => onBroker('removeTopic', checkedName(topic(String((await find('Topic', name)).Name)))),
 
     async countMessages(name, selector) {
-      if (selector !== undefined) return countOf(waitingIn(name, selector));
+      if (selector !== undefined) return countOf(browseWaiting(name, selector));
       const { QueueSize, InFlightCount } = await find('Queue', name);
       return Number(QueueSize) - Number(InFlightCount);
     },
-    listMessages: (name, selector, limit) => summariesOf(waitingIn(name, selector), limit),
-    removeMessages: (name, selector) => onUnread(name, 'removeMatchingMessages(java.lang.String)', filterOf(selector)),
+    listMessages: (name, selector, limit) => summariesOf(browseWaiting(name, selector), limit),
+    removeMessages: (name, selector) =>
+      onIdleQueue(name, 'removeMatchingMessages(java.lang.String)', filterOf(selector)),
     async moveMessages(name, selector, target) {
       const operation = 'moveMatchingMessagesTo(java.lang.String,java.lang.String,int)';
-      return onUnread(name, operation, filterOf(selector), `queue://${plain({ kind: 'queue', name: target })}`, ALL);
+      return onIdleQueue(
+        name,
+        operation,
+        filterOf(selector),
+        `queue://${checkedName({ kind: 'queue', name: target })}`,
+        ALL,
+      );
     },
     async purge(name) {
       const { mbean, QueueSize } = await find('Queue', name);
       await exec(mbean, 'purge()');
       return Number(QueueSize);
     },
-    pause: (name) => onQueue(name, 'pause').then(ignore),
-    resume: (name) => onQueue(name, 'resume').then(ignore),
+    pause: (name) => onQueue(name, 'pause').then(noop),
+    resume: (name) => onQueue(name, 'resume').then(noop),
 
     listSubscriptions: async (name) =>
       (await subscriptionsTo(name)).map((bean) => ({
@@ -181,12 +191,12 @@ export function classicManagement(
       Array.from(await connections(), ([id, bean]) => ({
         id,
         address: id,
-        clientId: textIn(bean.ClientId),
-        user: textIn(bean.UserName),
+        clientId: asString(bean.ClientId),
+        user: asString(bean.UserName),
       })),
     async closeConnection(id) {
       await exec(((await connections()).get(id) ?? notFound(`connection ${quote(id)}`)).mbean, 'stop');
     },
-    notifications: async () => ({ destination: topic(`${ADVISORY}>`), read: notificationIn }),
+    notifications: async () => ({ destination: topic(`${ADVISORY}>`), read: toNotification }),
   };
 }

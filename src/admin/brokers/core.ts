@@ -1,47 +1,53 @@
-// What Artemis has kept of HornetQ.
+// The management operations that Artemis and its predecessor HornetQ have in common.
 import { JmsError, type Connection, type PropertyValue } from '../../index.js';
-import { ignore } from '../../support/errors.js';
+import { noop } from '../../support/errors.js';
 import { defined } from '../../support/objects.js';
 import { quote } from '../../support/text.js';
 import { ENVELOPE_PROPERTY, MESSAGE_ID_PROPERTY, decodeEnvelope } from '../../transport/envelope.js';
 import type { BrokerNotification, Management, MessageSummary } from '../../transport/management.js';
 import { restoreProperties } from '../../transport/text-values.js';
-import { parseJson, type Caller } from '../management-channel.js';
+import { parseJson, type ManagementClient } from '../management-requestor.js';
 
 export type Row = Readonly<Record<string, unknown>>;
 
-/** How one of the two brokers names and checks things. */
+/** The parts of queue management in which Artemis and HornetQ differ. */
 export interface CoreQueues {
-  /** Its name among the broker's queues, subscriptions included. */
+  /** The queue's name among the broker's core queues, which include those of subscriptions. */
   coreName(queue: string): string;
   resourceOf(queue: string): string;
   create(queue: string): Promise<void>;
   /** Whether a message that is dead-lettered from the queue would arrive anywhere. */
-  keepsDeadLetters(queue: string): Promise<boolean>;
+  hasDeadLetterQueue(queue: string): Promise<boolean>;
 }
 
 export const filterOf = ({ extensions }: Connection, selector: string | undefined): string | null =>
   selector === undefined ? null : (extensions?.translateSelector?.(selector) ?? selector);
 
-export function coreManagement(connection: Connection, { invoke, read }: Caller, queues: CoreQueues) {
-  const act = async (queue: string, operation: string, selector: string | undefined, ...more: readonly unknown[]) => {
+export function coreManagement(connection: Connection, { invoke, read }: ManagementClient, queues: CoreQueues) {
+  const applyToMessages = async (
+    queue: string,
+    operation: string,
+    selector: string | undefined,
+    ...more: readonly unknown[]
+  ) => {
     const filter = filterOf(connection, selector);
     return Number(await invoke(queues.resourceOf(queue), operation, filter, ...more));
   };
-  const call = (queue: string, operation: string) => invoke(queues.resourceOf(queue), operation).then(ignore);
+  const call = (queue: string, operation: string) => invoke(queues.resourceOf(queue), operation).then(noop);
   return {
     createQueue: (queue) => queues.create(queue),
-    removeMessages: (queue, selector) => act(queue, 'removeMessages', selector),
-    purge: (queue) => act(queue, 'removeMessages', undefined),
+    removeMessages: (queue, selector) => applyToMessages(queue, 'removeMessages', selector),
+    purge: (queue) => applyToMessages(queue, 'removeMessages', undefined),
     async moveMessages(queue, selector, target) {
       await read(queues.resourceOf(queue), 'name');
       await queues.create(target);
-      return act(queue, 'moveMessages', selector, queues.coreName(target));
+      return applyToMessages(queue, 'moveMessages', selector, queues.coreName(target));
     },
-    expireMessages: (queue, selector) => act(queue, 'expireMessages', selector),
+    expireMessages: (queue, selector) => applyToMessages(queue, 'expireMessages', selector),
     async deadLetterMessages(queue, selector) {
       await read(queues.resourceOf(queue), 'name');
-      if (await queues.keepsDeadLetters(queue)) return act(queue, 'sendMessagesToDeadLetterAddress', selector);
+      if (await queues.hasDeadLetterQueue(queue))
+        return applyToMessages(queue, 'sendMessagesToDeadLetterAddress', selector);
       const problem = `The broker would drop them, as no queue takes the dead letters of ${quote(queue)}.`;
       throw new JmsError('ILLEGAL_STATE', `${problem} Call setDeadLetterAddress() first.`);
     },
@@ -57,19 +63,19 @@ const HEADERS =
 const AMQP_HEADERS =
   /^(?:(?:to|subject|replyTo|correlationId|content(?:Type|Encoding)|(?:creation|absoluteExpiry)Time|group(?:Id|Sequence))$|x-opt-)/;
 
-const textIn = (value: unknown) => (typeof value === 'string' ? value : undefined);
+const asString = (value: unknown) => (typeof value === 'string' ? value : undefined);
 
-/** A row of `listMessagesAsJSON`, in which headers and properties lie side by side. */
+/** Converts a row of `listMessagesAsJSON`, which mixes headers and properties. */
 function summaryOf(row: Row): MessageSummary {
   const isAmqp = 'x-opt-jms-msg-type' in row || 'creationTime' in row || 'to' in row;
   const given = Object.entries(row).filter(([key]) => !HEADERS.test(key) && !(isAmqp && AMQP_HEADERS.test(key)));
   const envelope = decodeEnvelope(row[ENVELOPE_PROPERTY]);
   const texts = given.flatMap(([key, value]) => (typeof value === 'string' ? [[key, value] as const] : []));
   return defined({
-    messageId: textIn(row[MESSAGE_ID_PROPERTY] ?? row.userID)?.replace(/^ID:ID:/, 'ID:') ?? String(row.messageID),
-    correlationId: textIn(row.JMSCorrelationID ?? (isAmqp && row.correlationId)),
-    type: textIn(row.JMSType ?? (isAmqp && row.subject)),
-    groupId: envelope?.headers?.groupId ?? textIn(row._AMQ_GROUP_ID ?? row._HQ_GROUP_ID ?? (isAmqp && row.groupId)),
+    messageId: asString(row[MESSAGE_ID_PROPERTY] ?? row.userID)?.replace(/^ID:ID:/, 'ID:') ?? String(row.messageID),
+    correlationId: asString(row.JMSCorrelationID ?? (isAmqp && row.correlationId)),
+    type: asString(row.JMSType ?? (isAmqp && row.subject)),
+    groupId: envelope?.headers?.groupId ?? asString(row._AMQ_GROUP_ID ?? row._HQ_GROUP_ID ?? (isAmqp && row.groupId)),
     priority: Number(row.priority),
     persistent: row.durable === true,
     timestamp: envelope?.headers?.timestamp ?? (Number(row.timestamp) || undefined),
@@ -81,11 +87,11 @@ function summaryOf(row: Row): MessageSummary {
   });
 }
 
-export const summariesIn = (json: unknown, limit: number): MessageSummary[] =>
+export const parseSummaries = (json: unknown, limit: number): MessageSummary[] =>
   (parseJson(json) as Row[]).slice(0, limit).map(summaryOf);
 
-/** From the properties of a notification. */
-export function notificationIn(properties: Row): BrokerNotification {
+/** Converts the properties of a notification message. */
+export function toNotification(properties: Row): BrokerNotification {
   const entries = Object.entries(properties).filter(([name]) => /^_(?:AMQ|HQ)_/.test(name));
   const { NotifType, ...details } = Object.fromEntries(
     entries.map(([name, value]) => [name.replace(/^_[A-Z]+_/, ''), value]),

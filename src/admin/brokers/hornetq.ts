@@ -1,19 +1,19 @@
 import { randomUUID } from 'node:crypto';
 import { JmsError, topic, type Connection } from '../../index.js';
-import { ignore, notFound } from '../../support/errors.js';
+import { noop, notFound } from '../../support/errors.js';
 import { quote } from '../../support/text.js';
 import type { Management, QueueInfo } from '../../transport/management.js';
 import { HORNETQ_NAME_SYNTAX, refuseSyntax } from '../../transport/names.js';
-import { parseJson, type Caller, type ManagementDialect } from '../management-channel.js';
-import { coreManagement, filterOf, notificationIn, summariesIn, type Row } from './core.js';
+import { parseJson, type ManagementClient, type ManagementDialect } from '../management-requestor.js';
+import { coreManagement, filterOf, toNotification, parseSummaries, type Row } from './core.js';
 
 const SERVER = 'core.server';
 const QUEUE = 'jms.queue.';
 const TOPIC = 'jms.topic.';
 const OWN_PREFIX = 'jmskit.admin.';
 
-/** A topic is an address with a queue of its own name, which takes no message. */
-const TAKES_NOTHING = '__HQX=-1';
+/** A topic is an address with a queue of the same name, whose filter matches no message. */
+const MATCH_NOTHING_FILTER = '__HQX=-1';
 
 /** The parameters of `addAddressSettings` after the address, by their names in `getAddressSettingsAsJSON`. */
 const SETTINGS = [
@@ -26,10 +26,13 @@ const SETTINGS = [
 export const HORNETQ: ManagementDialect = {
   prefix: '_HQ_',
   address: 'hornetq.management',
-  /** There are no temporary queues. A subscription to a topic ends with its connection too, and outlives the topic. */
-  async openReplies(session, post, call) {
+  /**
+   * HornetQ's STOMP has no temporary queues, so replies arrive on a subscription to a topic of their own. The
+   * subscription ends with its connection too, and keeps working after the topic has been deleted.
+   */
+  async createReplyConsumer(session, post, call) {
     const name = OWN_PREFIX + randomUUID();
-    await post(SERVER, 'createQueue', TOPIC + name, TOPIC + name, TAKES_NOTHING, false);
+    await post(SERVER, 'createQueue', TOPIC + name, TOPIC + name, MATCH_NOTHING_FILTER, false);
     try {
       return await session.createConsumer(topic(name), { prefetch: 1, ...call });
     } finally {
@@ -38,8 +41,8 @@ export const HORNETQ: ManagementDialect = {
   },
 };
 
-export function hornetqManagement(connection: Connection, caller: Caller): Partial<Management> {
-  const { invoke, read, later } = caller;
+export function hornetqManagement(connection: Connection, client: ManagementClient): Partial<Management> {
+  const { invoke, read, invokeDetached } = client;
   const attribute = (name: string, which: string) => read(`core.queue.${name}`, which);
   const count = async (name: string, which: string) => Number(await attribute(name, which));
   const allQueues = async () => (await read(SERVER, 'queueNames')) as string[];
@@ -68,8 +71,8 @@ export function hornetqManagement(connection: Connection, caller: Caller): Parti
     return names.filter((each) => each !== TOPIC + name);
   }
 
-  /** The new settings replace those of the address, so they start from what it has. */
-  async function redirect(name: string, setting: string, target: string): Promise<void> {
+  /** The new settings replace all those of the address, so the current settings are read first and merged. */
+  async function setTargetAddress(name: string, setting: string, target: string): Promise<void> {
     await attribute(QUEUE + name, 'name');
     await create(QUEUE, target, null);
     const settings: Row = { ...(await settingsOf(name)), [setting]: QUEUE + target };
@@ -85,11 +88,11 @@ export function hornetqManagement(connection: Connection, caller: Caller): Parti
   }
 
   return {
-    ...coreManagement(connection, caller, {
+    ...coreManagement(connection, client, {
       coreName: (name) => QUEUE + name,
       resourceOf: (name) => `core.queue.${QUEUE}${name}`,
       create: (name) => create(QUEUE, name, null),
-      async keepsDeadLetters(name) {
+      async hasDeadLetterQueue(name) {
         const { DLA } = await settingsOf(name);
         return typeof DLA === 'string' && (await allQueues()).includes(DLA);
       },
@@ -99,16 +102,16 @@ export function hornetqManagement(connection: Connection, caller: Caller): Parti
     describeQueue,
     deleteQueue: (name) => destroy(QUEUE + name),
     listTopics: () => namesWith(TOPIC),
-    createTopic: (name) => create(TOPIC, name, TAKES_NOTHING),
+    createTopic: (name) => create(TOPIC, name, MATCH_NOTHING_FILTER),
     async deleteTopic(name) {
       for (const each of [...(await subscriptionsTo(name)), TOPIC + name]) await destroy(each);
     },
 
-    // Without a filter it would count what consumers hold.
+    // Without a filter, HornetQ would also count the messages that consumers have not yet acknowledged.
     countMessages: async (name, selector) =>
       Number(await invoke(`core.queue.${QUEUE}${name}`, 'countMessages', filterOf(connection, selector) ?? '1 = 1')),
     listMessages: async (name, selector, limit) =>
-      summariesIn(
+      parseSummaries(
         await invoke(`core.queue.${QUEUE}${name}`, 'listMessagesAsJSON', filterOf(connection, selector)),
         limit,
       ),
@@ -118,8 +121,8 @@ export function hornetqManagement(connection: Connection, caller: Caller): Parti
         await invoke(`core.queue.${QUEUE}${name}`, 'changeMessagesPriority', filterOf(connection, selector), priority),
       ),
 
-    setDeadLetterAddress: (name, target) => redirect(name, 'DLA', target),
-    setExpiryAddress: (name, target) => redirect(name, 'expiryAddress', target),
+    setDeadLetterAddress: (name, target) => setTargetAddress(name, 'DLA', target),
+    setExpiryAddress: (name, target) => setTargetAddress(name, 'expiryAddress', target),
 
     listSubscriptions: async (name) =>
       Promise.all(
@@ -136,25 +139,27 @@ export function hornetqManagement(connection: Connection, caller: Caller): Parti
     listConnections: async () =>
       ((await invoke(SERVER, 'listRemoteAddresses')) as string[]).map((address) => ({ id: address, address })),
     async closeConnection(id) {
-      // It closes every connection whose address contains the text.
-      const struck = (await invoke(SERVER, 'listRemoteAddresses', id)) as string[];
-      if (!struck.includes(id)) notFound(`connection ${quote(id)}`);
-      if (struck.length > 1)
-        throw new JmsError('ILLEGAL_STATE', `HornetQ would close ${struck.length} connections for ${quote(id)}.`);
+      // HornetQ closes every connection whose address contains the given text.
+      const matching = (await invoke(SERVER, 'listRemoteAddresses', id)) as string[];
+      if (!matching.includes(id)) notFound(`connection ${quote(id)}`);
+      if (matching.length > 1)
+        throw new JmsError('ILLEGAL_STATE', `HornetQ would close ${matching.length} connections for ${quote(id)}.`);
       await invoke(SERVER, 'closeConnectionsForAddress', id);
     },
 
-    /** Its STOMP fails to deliver a notification, so they gather in a queue that management reads. */
+    /**
+     * HornetQ fails to deliver notifications over STOMP, so they collect in a queue that is polled through management.
+     */
     async notifications() {
       const name = QUEUE + OWN_PREFIX + randomUUID();
       await invoke(SERVER, 'createQueue', await read(SERVER, 'managementNotificationAddress'), name, false);
       return {
         async fetch() {
-          const rows = parseJson(await later(`core.queue.${name}`, 'listMessagesAsJSON', null)) as Row[];
-          for (const { messageID } of rows) await later(`core.queue.${name}`, 'removeMessage', messageID);
-          return rows.map(notificationIn);
+          const rows = parseJson(await invokeDetached(`core.queue.${name}`, 'listMessagesAsJSON', null)) as Row[];
+          for (const { messageID } of rows) await invokeDetached(`core.queue.${name}`, 'removeMessage', messageID);
+          return rows.map(toNotification);
         },
-        release: () => later(SERVER, 'destroyQueue', name).then(ignore),
+        release: () => invokeDetached(SERVER, 'destroyQueue', name).then(noop),
       };
     },
   };

@@ -16,26 +16,26 @@ const codeOf = (status: unknown, reason: string): JmsErrorCode =>
         ? 'IN_USE'
         : 'BROKER_REFUSED';
 
-/** JMX over HTTP. */
+/** A client for Jolokia, which offers JMX over HTTP. */
 export function jolokia(http: ManagementHttp) {
-  async function ask(request: object): Promise<unknown> {
-    const answer = await http('POST', '/', request);
-    if (!isRecord(answer))
+  async function send(request: object): Promise<unknown> {
+    const response = await http('POST', '/', request);
+    if (!isRecord(response))
       throw new JmsError('CONNECTION_FAILED', "That is not Jolokia's answer. Check 'managementUrl'.");
-    if (answer.status === 200) return answer.value;
-    const reason = printable(truncate(String(answer.error), 500));
-    const advice = answer.status === 403 ? " Allow it in the broker's jolokia-access.xml." : '';
-    throw new JmsError(codeOf(answer.status, reason), `Jolokia refused: ${reason}.${advice}`);
+    if (response.status === 200) return response.value;
+    const reason = printable(truncate(String(response.error), 500));
+    const advice = response.status === 403 ? " Allow it in the broker's jolokia-access.xml." : '';
+    throw new JmsError(codeOf(response.status, reason), `Jolokia refused: ${reason}.${advice}`);
   }
 
   return {
-    /** `operation` has its signature where it is overloaded. */
+    /** `operation` has to include the signature if the operation is overloaded. */
     exec: (mbean: string, operation: string, ...parameters: readonly unknown[]) =>
-      ask({ type: 'exec', mbean, operation, arguments: parameters }),
+      send({ type: 'exec', mbean, operation, arguments: parameters }),
 
-    /** Every MBean that the pattern matches. An attribute that one lacks is left out. */
+    /** Reads every MBean that the pattern matches. An attribute that an MBean lacks is left out. */
     read: async (pattern: string, attribute: readonly string[]): Promise<Bean[]> => {
-      const found = await ask({ type: 'read', mbean: pattern, attribute }).catch((error: unknown) =>
+      const found = await send({ type: 'read', mbean: pattern, attribute }).catch((error: unknown) =>
         hasCode(error, 'NOT_FOUND') ? {} : Promise.reject(error),
       );
       return Object.entries(found as Record<string, object>).map(([mbean, values]) => ({ ...values, mbean }));

@@ -5,9 +5,9 @@ import { onAbort } from '../../support/abort.js';
 import { Deferred } from '../../support/deferred.js';
 import { defined } from '../../support/objects.js';
 import { addCommand, tlsOf, type CommonFlags, type Context } from '../context.js';
-import { EXIT, Exit, inFlags } from '../exit.js';
-import { destinationOf, selectorOption, topicOption, whole } from '../flags.js';
-import { counted } from '../format.js';
+import { EXIT, Exit, withFlagNames } from '../exit.js';
+import { destinationOf, selectorOption, topicOption, integerParser } from '../flags.js';
+import { pluralize } from '../format.js';
 
 const GUARANTEES = { 'at-least-once': 'atLeastOnce', 'at-most-once': 'atMostOnce', 'once-only': 'onceOnly' } as const;
 
@@ -42,8 +42,8 @@ export function addBridge(program: Command, context: Context): void {
     .option('--subscription <name>', 'a durable subscription to the topic')
     .option('--shared', 'the subscription is a shared one')
     .option('--dead-letter <queue>', 'on the source, for what the target refuses (default: <queue>.DLQ)')
-    .option('--batch-size <n>', 'the most messages that are sent together (default: 100)', whole(1, 10_000))
-    .option('--batch-wait <ms>', 'how long to wait for a batch to fill (default: 10)', whole(0))
+    .option('--batch-size <n>', 'the most messages that are sent together (default: 100)', integerParser(1, 10_000))
+    .option('--batch-wait <ms>', 'how long to wait for a batch to fill (default: 10)', integerParser(0))
     .action((name: string, target: string | undefined, flags: Flags) => bridge(context, name, target ?? name, flags));
 }
 
@@ -55,7 +55,7 @@ async function bridge(context: Context, name: string, targetName: string, flags:
     throw new Exit(EXIT.badInput, 'Say where the other broker is with --target-url or BROKER_TARGET_URL.');
   const from = destinationOf(name, flags.topic);
   const to = destinationOf(targetName, flags.targetTopic);
-  const log = (line: string) => terminal.note(inFlags(line));
+  const log = (line: string) => terminal.note(withFlagNames(line));
   await using bridge = createBridge({
     source: { ...context.broker(flags), destination: from, ...defined({ selector, subscription, shared, deadLetter }) },
     target: { url, destination: to, tls: tlsOf({ ca: flags.targetCa, cert: flags.targetCert, key: flags.targetKey }) },
@@ -66,7 +66,8 @@ async function bridge(context: Context, name: string, targetName: string, flags:
   const ended = new Deferred();
   let count = 0;
   bridge.on('forwarded', ({ sourceId, targetId }) => {
-    terminal.progress(`Forwarded ${++count}…`);
+    count++;
+    terminal.progress(`Forwarded ${count}…`);
     if (flags.json) terminal.json({ sourceId, targetId }).catch(ended.reject);
   });
   await bridge.start(context.call(flags));
@@ -74,5 +75,5 @@ async function bridge(context: Context, name: string, targetName: string, flags:
   onAbort(io.interrupted, ended.resolve);
   await ended.promise;
   await bridge.stop();
-  terminal.note(`Forwarded ${counted(count)}.`);
+  terminal.note(`Forwarded ${pluralize(count)}.`);
 }

@@ -4,7 +4,7 @@ import { describeDestination } from '../../message/destination.js';
 import { addCommand, type CommonFlags, type Context } from '../context.js';
 import { EXIT, Exit } from '../exit.js';
 import { limitOption, selectorOption } from '../flags.js';
-import { bodyText, counted, preview, timeOf } from '../format.js';
+import { bodyText, pluralize, preview, timeOf } from '../format.js';
 import { list } from '../listing.js';
 
 type Flags = CommonFlags & { readonly selector?: string };
@@ -61,13 +61,14 @@ export function addDlq(program: Command, context: Context): void {
         onProgress,
         ...context.call(flags),
       });
-      const [replayed, left] = dryRun ? ['Would replay', 'Would leave'] : ['Replayed', 'Left'];
+      const replayed = dryRun ? 'Would replay' : 'Replayed';
+      const left = dryRun ? 'Would leave' : 'Left';
       const sent = result.replayed.map(
-        ({ destination, count }) => `${replayed} ${counted(count)} to ${describeDestination(destination)}.`,
+        ({ destination, count }) => `${replayed} ${pluralize(count)} to ${describeDestination(destination)}.`,
       );
       const kept = (Object.entries(result.left) as [keyof typeof WHY_LEFT, number][])
         .filter(([, count]) => count > 0)
-        .map(([cause, count]) => `${left} ${counted(count)} ${WHY_LEFT[cause]}`);
+        .map(([cause, count]) => `${left} ${pluralize(count)} ${WHY_LEFT[cause]}`);
       await context.report(
         flags,
         { dryRun, ...result },

@@ -3,10 +3,10 @@ import { JmsError, type JmsErrorCode } from '../../index.js';
 import { causesOf, reasonOf } from '../../support/errors.js';
 import { isObject } from '../../support/objects.js';
 import { addCommand, type CommonFlags, type Context } from '../context.js';
-import { Exit, inFlags, statusOf } from '../exit.js';
+import { Exit, withFlagNames, statusOf } from '../exit.js';
 import { table } from '../format.js';
 
-const BY_SYSTEM_CODE: Readonly<Record<string, string>> = {
+const ADVICE_BY_SYSTEM_CODE: Readonly<Record<string, string>> = {
   ECONNREFUSED:
     'Nothing listens on that port. The usual ones are 5672 for AMQP and 61613 for STOMP; Artemis takes both on 61616.',
   ENOTFOUND: 'The host name is unknown. Check its spelling, and whether it is known only inside another network.',
@@ -14,7 +14,7 @@ const BY_SYSTEM_CODE: Readonly<Record<string, string>> = {
   EHOSTUNREACH: 'There is no route to that host. Check the address and the network.',
 };
 
-const BY_CODE: Partial<Record<JmsErrorCode, string>> = {
+const ADVICE_BY_CODE: Partial<Record<JmsErrorCode, string>> = {
   INVALID_ARGUMENT: 'No connection was tried. A URL looks like amqp://user:password@host:5672.',
   AUTHENTICATION_FAILED:
     'The broker is there, and refused the login. Percent-encode it in the URL, or set BROKER_USERNAME and BROKER_PASSWORD.',
@@ -24,22 +24,22 @@ const BY_CODE: Partial<Record<JmsErrorCode, string>> = {
 
 function explain(error: unknown): string | undefined {
   const system = causesOf(error).flatMap((cause) =>
-    isObject(cause) ? (BY_SYSTEM_CODE[String(cause.code)] ?? []) : [],
+    isObject(cause) ? (ADVICE_BY_SYSTEM_CODE[String(cause.code)] ?? []) : [],
   );
-  return system[0] ?? (error instanceof JmsError ? BY_CODE[error.code] : undefined);
+  return system[0] ?? (error instanceof JmsError ? ADVICE_BY_CODE[error.code] : undefined);
 }
 
 export function addDoctor(program: Command, context: Context): void {
   addCommand(program, 'doctor', 'connect, name the broker and what it can do, and explain a failure').action(
-    (flags: CommonFlags) => examine(context, { timeout: 10_000, ...flags }),
+    (flags: CommonFlags) => diagnose(context, { timeout: 10_000, ...flags }),
   );
 }
 
-async function examine(context: Context, flags: CommonFlags): Promise<void> {
+async function diagnose(context: Context, flags: CommonFlags): Promise<void> {
   const startedAt = performance.now();
   await using connection = await context.connect(flags).catch(async (error: unknown) => {
     const cause = error instanceof Exit ? error.cause : error;
-    const problem = inFlags(reasonOf(error));
+    const problem = withFlagNames(reasonOf(error));
     const advice = explain(cause);
     const code = cause instanceof JmsError ? cause.code : undefined;
     await context.report(
@@ -57,7 +57,7 @@ async function examine(context: Context, flags: CommonFlags): Promise<void> {
   await using admin = context.admin({ ...flags, clientId: undefined });
   const administration = await admin.listQueues(context.call(flags)).then(
     () => ({ available: true, problem: undefined }),
-    (error: unknown) => ({ available: false, problem: inFlags(reasonOf(error)) }),
+    (error: unknown) => ({ available: false, problem: withFlagNames(reasonOf(error)) }),
   );
   await context.report(
     flags,

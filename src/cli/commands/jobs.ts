@@ -6,11 +6,12 @@ import { isJob } from '../../batch/job.js';
 import { toPlainJson } from '../../batch/stored-json.js';
 import { createJms } from '../../index.js';
 import { onAbort } from '../../support/abort.js';
-import { hasCode, ignore, reasonOf } from '../../support/errors.js';
+import { ignoreError } from '../../support/debug.js';
+import { hasCode, noop, reasonOf } from '../../support/errors.js';
 import { quote } from '../../support/text.js';
 import { addCommand, type CommonFlags, type Context } from '../context.js';
-import { EXIT, Exit, inFlags } from '../exit.js';
-import { addProperty, whole, type Properties } from '../flags.js';
+import { EXIT, Exit, withFlagNames } from '../exit.js';
+import { addProperty, integerParser, type Properties } from '../flags.js';
 import { preview, table, timeOf } from '../format.js';
 
 interface Flags extends CommonFlags {
@@ -41,7 +42,11 @@ export function addJobs(program: Command, context: Context): void {
   const addRunning = (name: string, description: string) =>
     add(name, description)
       .option('-m, --module <file>', 'the JavaScript module that exports the jobs (default: $JMSKIT_JOBS)')
-      .option('--workers <n>', 'work on remote steps in this process too, so many shares at a time', whole(1, 1_000));
+      .option(
+        '--workers <n>',
+        'work on remote steps in this process too, so many shares at a time',
+        integerParser(1, 1_000),
+      );
 
   addRunning('run', 'run a job to its end; Ctrl-C stops it after its present chunk')
     .argument('<job>')
@@ -67,7 +72,7 @@ export function addJobs(program: Command, context: Context): void {
     .argument('[execution]')
     .option('--job <name>', 'only those of this job')
     .addOption(new Option('--status <status>', 'only those with this status').choices(STATUSES))
-    .option('-n, --limit <n>', 'the most to show (default: 100)', whole(1, 10_000))
+    .option('-n, --limit <n>', 'the most to show (default: 100)', integerParser(1, 10_000))
     .action(async (id: string | undefined, flags: Flags) => {
       await using jobs = createJobs(repositoryOf(context, flags));
       await (id === undefined
@@ -109,11 +114,11 @@ async function runToEnd(
   launch: (jobs: Jobs) => Promise<string>,
 ): Promise<void> {
   const { terminal, io } = context;
-  const warn = (line: string) => terminal.note(inFlags(line));
+  const warn = (line: string) => terminal.note(withFlagNames(line));
   const hasBroker = flags.workers ?? flags.url ?? context.variable('BROKER_URL');
   await using jms = hasBroker ? createJms({ ...context.broker(flags), logger: { warn, error: warn } }) : undefined;
-  // A failure is part of the report.
-  await using jobs = createJobs({ ...repositoryOf(context, flags), jobs: known, jms, logger: { warn, error: ignore } });
+  // The logger drops errors, because the final report shows the failure of the execution.
+  await using jobs = createJobs({ ...repositoryOf(context, flags), jobs: known, jms, logger: { warn, error: noop } });
   if (flags.workers) for (const job of known) jobs.work(job, { concurrency: flags.workers });
   await jms?.start(context.call(flags));
 
@@ -121,7 +126,7 @@ async function runToEnd(
     throw hasCode(error, 'VALIDATION_FAILED') ? new Exit(EXIT.badInput, reasonOf(error), error) : error;
   });
   terminal.note(`Execution ${id} is running.`);
-  const stopListening = onAbort(io.interrupted, () => void jobs.stop(id).catch(ignore));
+  const stopListening = onAbort(io.interrupted, () => void jobs.stop(id).catch(ignoreError('stopping the execution')));
   let isEnded = false;
   const showProgress = ({ steps }: Execution) => {
     const running = steps.filter(({ status }) => status === 'running');
@@ -130,7 +135,10 @@ async function runToEnd(
         running.map(({ name, counts }) => `${name}: ${counts.read} read, ${counts.written} written`).join('; '),
       );
   };
-  const timer = setInterval(() => void jobs.describeExecution(id).then(showProgress, ignore), PROGRESS_INTERVAL);
+  const timer = setInterval(
+    () => void jobs.describeExecution(id).then(showProgress, ignoreError('reading the progress of the execution')),
+    PROGRESS_INTERVAL,
+  );
   const execution = await jobs.wait(id).finally(() => {
     isEnded = true;
     clearInterval(timer);

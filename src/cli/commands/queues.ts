@@ -1,9 +1,10 @@
 import type { Command } from 'commander';
+import { logIgnored } from '../../support/debug.js';
 import { hasCode } from '../../support/errors.js';
 import { quote } from '../../support/text.js';
 import { addCommand, type CommonFlags, type Context } from '../context.js';
 import { scanOption, selectorOption } from '../flags.js';
-import { counted, table } from '../format.js';
+import { pluralize, table } from '../format.js';
 
 type Flags = CommonFlags & { readonly selector?: string; readonly scan?: boolean; readonly yes?: boolean };
 
@@ -33,21 +34,24 @@ export function addPurge(program: Command, context: Context): void {
       const call = context.call(flags);
       await using admin = context.admin(flags);
       const ask = async () => {
-        const count = await admin.countMessages(name, { selector, scan, ...call }).catch(uncounted);
-        return `Destroy ${count === undefined ? `every ${selector ? 'matching ' : ''}message` : counted(count)} in the queue ${quote(name)}, and any delayed ones?`;
+        const count = await admin.countMessages(name, { selector, scan, ...call }).catch(unknownCount);
+        return `Destroy ${count === undefined ? `every ${selector ? 'matching ' : ''}message` : pluralize(count)} in the queue ${quote(name)}, and any delayed ones?`;
       };
       if (!flags.yes) await context.terminal.confirm(ask);
       const onProgress = (count: number) => context.terminal.progress(`Removed ${count}…`);
       const removed = await (selector === undefined && !scan
         ? admin.purge(name, call)
         : admin.removeMessages(name, { selector, scan, onProgress, ...call }));
-      await context.report(flags, { removed }, `Removed ${counted(removed)} from the queue ${quote(name)}.`);
+      await context.report(flags, { removed }, `Removed ${pluralize(removed)} from the queue ${quote(name)}.`);
     });
 }
 
-/** Some brokers can remove what they cannot count. */
-const uncounted = (error: unknown) =>
-  hasCode(error, 'UNSUPPORTED_FEATURE', 'LIMIT_EXCEEDED') ? undefined : Promise.reject(error);
+/** Some brokers can remove messages that they cannot count, so such a failure only leaves the count unknown. */
+function unknownCount(error: unknown): undefined {
+  if (!hasCode(error, 'UNSUPPORTED_FEATURE', 'LIMIT_EXCEEDED')) throw error;
+  logIgnored('counting the messages to purge', error);
+  return undefined;
+}
 
 export function addMove(program: Command, context: Context): void {
   addCommand(program, 'move', 'move messages to another queue of the same broker')
@@ -67,7 +71,7 @@ export function addMove(program: Command, context: Context): void {
       await context.report(
         flags,
         { moved },
-        `Moved ${counted(moved)} from the queue ${quote(name)} to ${quote(target)}.`,
+        `Moved ${pluralize(moved)} from the queue ${quote(name)} to ${quote(target)}.`,
       );
     });
 }

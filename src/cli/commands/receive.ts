@@ -2,8 +2,8 @@ import type { Command } from 'commander';
 import { hasCode } from '../../support/errors.js';
 import { addCommand, type CommonFlags, type Context } from '../context.js';
 import { EXIT, Exit } from '../exit.js';
-import { destinationOf, rawOption, selectorOption, topicOption, whole } from '../flags.js';
-import { counted, printMessage, type OutputFlags } from '../format.js';
+import { destinationOf, rawOption, selectorOption, topicOption, integerParser } from '../flags.js';
+import { pluralize, printMessage, type OutputFlags } from '../format.js';
 
 const PREFETCH = 100;
 
@@ -19,8 +19,8 @@ interface Flags extends CommonFlags, OutputFlags {
 export function addReceive(program: Command, context: Context): void {
   addCommand(program, 'receive', 'take messages and print them, until it is stopped')
     .argument('<queue>')
-    .option('-n, --count <n>', 'end after so many', whole(1))
-    .option('-w, --wait <ms>', 'end when none has come for so long', whole(0))
+    .option('-n, --count <n>', 'end after so many', integerParser(1))
+    .option('-w, --wait <ms>', 'end when none has come for so long', integerParser(0))
     .addOption(selectorOption())
     .addOption(rawOption())
     .addOption(topicOption())
@@ -35,7 +35,7 @@ async function receive(context: Context, name: string, flags: Flags): Promise<vo
   const call = context.call(flags);
   await using connection = await context.connect(flags);
   const session = await connection.createSession({ acknowledge: 'client', ...call });
-  // A prefetch would mark messages beyond the count as redelivered.
+  // With a small count nothing is prefetched, because the messages beyond the count would get the redelivered flag.
   const prefetch = count > PREFETCH ? PREFETCH : 0;
   const durable = subscription !== undefined;
   const consumer = await session.createConsumer(destination, {
@@ -57,10 +57,10 @@ async function receive(context: Context, name: string, flags: Flags): Promise<vo
       if (!context.io.stdout.isTTY) context.terminal.progress(`Received ${received + 1}…`);
     }
   } catch (error) {
-    // Without a count, that is how it ends.
+    // Without a count, an interrupt is the normal way to end the command.
     if (count === Infinity && hasCode(error, 'ABORTED')) return;
     throw error;
   }
   if (received < count && count < Infinity)
-    throw new Exit(EXIT.timedOut, `${received} of ${counted(count)} came in time.`);
+    throw new Exit(EXIT.timedOut, `${received} of ${pluralize(count)} came in time.`);
 }

@@ -4,11 +4,11 @@ import { createJms, type Message } from '../../index.js';
 import { describeDestination } from '../../message/destination.js';
 import { applySendOptions } from '../../message/outgoing.js';
 import { abortError } from '../../support/abort.js';
-import { reasonOf } from '../../support/errors.js';
+import { noop, reasonOf } from '../../support/errors.js';
 import { addCommand, type CommonFlags, type Context } from '../context.js';
 import { EXIT, Exit, statusOf } from '../exit.js';
 import { destinationOf, rawOption, sendOptionsOf, withMessageFlags, type HeaderFlags } from '../flags.js';
-import { counted, printMessage, type OutputFlags } from '../format.js';
+import { pluralize, printMessage, type OutputFlags } from '../format.js';
 import { readMessages, type InputFlags } from '../input.js';
 
 type Flags = CommonFlags & InputFlags & HeaderFlags & { readonly topic?: boolean };
@@ -26,7 +26,7 @@ async function send(context: Context, name: string, body: string | undefined, fl
   const destination = destinationOf(name, flags.topic);
   const options = sendOptionsOf(flags);
   await using connection = await context.connect(flags);
-  // Without the signal, so that an interrupt leaves no doubt about what was sent.
+  // The sender gets no abort signal, so that an interrupt leaves no doubt about what was sent.
   const sender = new OrderedSender(connection, { timeout: flags.timeout });
   const sent: { count: number; line?: number | undefined } = { count: 0 };
   try {
@@ -49,10 +49,10 @@ async function send(context: Context, name: string, body: string | undefined, fl
       terminal.progress(`Sent ${sent.count}…`);
     }
   } catch (error) {
-    if (sent.line !== undefined) terminal.note(`Sent ${counted(sent.count)}, up to line ${sent.line}.`);
+    if (sent.line !== undefined) terminal.note(`Sent ${pluralize(sent.count)}, up to line ${sent.line}.`);
     throw error;
   }
-  if (!flags.json) await terminal.print(`Sent ${counted(sent.count)} to ${describeDestination(destination)}.`);
+  if (!flags.json) await terminal.print(`Sent ${pluralize(sent.count)} to ${describeDestination(destination)}.`);
 }
 
 export function addRequest(program: Command, context: Context): void {
@@ -71,7 +71,7 @@ export function addRequest(program: Command, context: Context): void {
       }
       const [request] = messages;
       if (request === undefined || messages.length > 1) throw new Exit(EXIT.badInput, 'A request is one message.');
-      const logger = { warn: () => undefined, error: () => undefined };
+      const logger = { warn: noop, error: noop };
       await using jms = createJms({ ...context.broker(flags), replyQueue: flags.replyQueue, reconnect: false, logger });
       const options = { ...sendOptionsOf(flags), ...context.call(flags) };
       await printMessage(

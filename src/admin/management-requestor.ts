@@ -10,23 +10,24 @@ import {
   type Session,
 } from '../index.js';
 import { withDeadline, type Deadline } from '../support/deadline.js';
+import { logIgnored } from '../support/debug.js';
 import { hasCode, notFound } from '../support/errors.js';
 import { printable, quote, truncate } from '../support/text.js';
 import { Mutex } from '../support/mutex.js';
 
 export interface ManagementDialect {
-  /** Of the properties of requests and replies. */
+  /** The prefix of the management properties on requests and replies. */
   readonly prefix: '_AMQ_' | '_HQ_';
   readonly address: string;
   /** `post` sends a request that gets no reply. */
-  openReplies(session: Session, post: Caller['invoke'], call: CallOptions): Promise<MessageConsumer>;
+  createReplyConsumer(session: Session, post: ManagementClient['invoke'], call: CallOptions): Promise<MessageConsumer>;
 }
 
-export interface Caller {
+export interface ManagementClient {
   readonly invoke: (resource: string, operation: string, ...parameters: readonly unknown[]) => Promise<unknown>;
   readonly read: (resource: string, attribute: string) => Promise<unknown>;
-  /** With a deadline of its own, for work that outlasts the call. */
-  readonly later: Caller['invoke'];
+  /** Invokes an operation with a deadline of its own, for work that continues after the user's call has returned. */
+  readonly invokeDetached: ManagementClient['invoke'];
 }
 
 interface Request {
@@ -36,66 +37,74 @@ interface Request {
   readonly parameters: readonly unknown[];
 }
 
-const ifMissing = (error: unknown) => (hasCode(error, 'NOT_FOUND') ? Promise.reject(error) : undefined);
+function rethrowIfNotFound(error: unknown): void {
+  if (hasCode(error, 'NOT_FOUND')) throw error;
+  logIgnored('checking whether a management resource exists', error);
+}
 
-/** Asks Artemis or HornetQ by message. HornetQ's replies have no correlation id, so there is one request at a time. */
-export class ManagementChannel {
+/**
+ * Sends management requests to Artemis or HornetQ as messages. HornetQ's replies have no correlation id, so only one
+ * request is outstanding at a time.
+ */
+export class ManagementRequestor {
   readonly #connection: Connection;
   readonly #dialect: ManagementDialect;
-  #line: { readonly session: Session; readonly replies: MessageConsumer } | undefined;
-  readonly #requests = new Mutex();
+  #replySession: { readonly session: Session; readonly replies: MessageConsumer } | undefined;
+  readonly #mutex = new Mutex();
 
   constructor(connection: Connection, dialect: ManagementDialect) {
     this.#connection = connection;
     this.#dialect = dialect;
   }
 
-  callerWithin(deadline: Deadline): Caller {
+  clientFor(deadline: Deadline): ManagementClient {
     return {
       invoke: (resource, name, ...parameters) =>
-        this.#inTurn({ resource, member: 'OperationName', name, parameters }, deadline),
+        this.#request({ resource, member: 'OperationName', name, parameters }, deadline),
       read: (resource, name) =>
-        this.#inTurn({ resource, member: 'Attribute', name, parameters: [] }, deadline).catch(
+        this.#request({ resource, member: 'Attribute', name, parameters: [] }, deadline).catch(
           async (error: unknown) => {
-            // Only the refusal of an operation says that the resource is missing.
+            // The broker reports a missing resource only for an operation, not for an attribute, so one is tried.
             if (hasCode(error, 'BROKER_REFUSED'))
-              await this.callerWithin(deadline).invoke(resource, 'toString').catch(ifMissing);
+              await this.clientFor(deadline).invoke(resource, 'toString').catch(rethrowIfNotFound);
             throw error;
           },
         ),
-      later: (...call) =>
-        withDeadline('A management request', undefined, (own) => this.callerWithin(own).invoke(...call)),
+      invokeDetached: (...call) =>
+        withDeadline('A management request', undefined, (own) => this.clientFor(own).invoke(...call)),
     };
   }
 
-  #inTurn(request: Request, deadline: Deadline): Promise<unknown> {
-    const asking = this.#requests.run(() => this.#ask(request, deadline));
-    return asking.then((reply) => this.#resultOf(request, reply));
+  #request(request: Request, deadline: Deadline): Promise<unknown> {
+    const replied = this.#mutex.run(() => this.#sendAndReceive(request, deadline));
+    return replied.then((reply) => this.#resultOf(request, reply));
   }
 
-  async #ask(request: Request, deadline: Deadline): Promise<ReceivedMessage> {
+  async #sendAndReceive(request: Request, deadline: Deadline): Promise<ReceivedMessage> {
     deadline.throwIfExpired();
-    const { session, replies } = this.#line?.replies.isOpen ? this.#line : await this.#open(deadline);
+    const { session, replies } = this.#replySession?.replies.isOpen ? this.#replySession : await this.#open(deadline);
     try {
       await this.#send(session, request, replies.destination, deadline);
       const reply = await deadline.race(replies.receive({ timeout: Infinity }));
       if (reply === undefined) throw new JmsError('CLOSED', 'The connection was closed before the broker answered.');
       return reply;
     } catch (error) {
-      // A late reply would be taken for the next request's.
+      // The session is discarded, because a late reply would be mistaken for the reply to the next request.
       void session.close();
-      this.#line = undefined;
+      this.#replySession = undefined;
       throw error;
     }
   }
 
   async #open(deadline: Deadline) {
-    await this.#line?.session.close();
+    await this.#replySession?.session.close();
     const session = await this.#connection.createSession(deadline.remaining);
-    const post: Caller['invoke'] = (resource, name, ...parameters) =>
+    const post: ManagementClient['invoke'] = (resource, name, ...parameters) =>
       this.#send(session, { resource, member: 'OperationName', name, parameters }, undefined, deadline);
     try {
-      return (this.#line = { session, replies: await this.#dialect.openReplies(session, post, deadline.remaining) });
+      const replies = await this.#dialect.createReplyConsumer(session, post, deadline.remaining);
+      this.#replySession = { session, replies };
+      return this.#replySession;
     } catch (error) {
       void session.close();
       throw error;
@@ -124,17 +133,17 @@ export class ManagementChannel {
 }
 
 const STRING_OR_LONG = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?/g;
-const LONG_MARK = '\0long:';
+const LONG_PREFIX = '\0long:';
 
-/** A Java long stays exact, as a bigint where a number would round it. */
+/** Parses JSON so that a Java long stays exact: it becomes a bigint if a number would round it. */
 export function parseJson(text: unknown): unknown {
   const isLong = (token: string) => /^-?\d+$/.test(token) && !Number.isSafeInteger(Number(token));
-  const marked = String(text).replace(STRING_OR_LONG, (token) =>
-    isLong(token) ? JSON.stringify(LONG_MARK + token) : token,
+  const quoted = String(text).replace(STRING_OR_LONG, (token) =>
+    isLong(token) ? JSON.stringify(LONG_PREFIX + token) : token,
   );
   try {
-    return JSON.parse(marked, (_key, value: unknown) =>
-      typeof value === 'string' && /^\0long:-?\d+$/.test(value) ? BigInt(value.slice(LONG_MARK.length)) : value,
+    return JSON.parse(quoted, (_key, value: unknown) =>
+      typeof value === 'string' && /^\0long:-?\d+$/.test(value) ? BigInt(value.slice(LONG_PREFIX.length)) : value,
     );
   } catch (cause) {
     throw new JmsError('BROKER_REFUSED', "The broker's management answered with something other than JSON.", { cause });
@@ -142,6 +151,6 @@ export function parseJson(text: unknown): unknown {
 }
 
 export function toJson(value: unknown): string {
-  const mark = (_key: string, item: unknown) => (typeof item === 'bigint' ? LONG_MARK + String(item) : item);
-  return JSON.stringify(value, mark).replace(/(?<!\\)"\\u0000long:(-?\d+)"/g, '$1');
+  const quoteLong = (_key: string, item: unknown) => (typeof item === 'bigint' ? LONG_PREFIX + String(item) : item);
+  return JSON.stringify(value, quoteLong).replace(/(?<!\\)"\\u0000long:(-?\d+)"/g, '$1');
 }

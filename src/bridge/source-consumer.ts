@@ -6,18 +6,19 @@ import { closedError } from '../support/errors.js';
 import type { BridgeSettings } from './settings.js';
 import { traitsOf } from '../transport/broker-traits.js';
 
-/** The bridge's hold on its source, for the life of one connection. */
-export class Intake {
+/** The bridge's session and consumer on its source. They last as long as one connection. */
+export class SourceConsumer {
   readonly #settings: BridgeSettings;
   readonly #connection: Connection;
   readonly #session: Session;
   readonly #consumer: MessageConsumer;
 
-  static async open(settings: BridgeSettings, call: CallOptions): Promise<Intake> {
-    const { source, from, consuming, guarantee, batch } = settings;
+  static async open(settings: BridgeSettings, call: CallOptions): Promise<SourceConsumer> {
+    const { source, from, consumerOptions, guarantee, batch } = settings;
     const connection = await source.connection(call);
-    // Only a commit tells that the broker has seen an acknowledgement, except over REST.
-    const mayRedeliver = from.kind === 'queue' || consuming.durable;
+    // `atMostOnce` has to know that an acknowledgement has reached the broker before it sends the message. Unless the
+    // broker confirms acknowledgements, only a commit proves that.
+    const mayRedeliver = from.kind === 'queue' || consumerOptions.durable;
     const transacted = guarantee === 'atMostOnce' && mayRedeliver && !traitsOf(connection).confirmsAcknowledgements;
     const session = await connection.createSession({
       ...call,
@@ -25,11 +26,11 @@ export class Intake {
     });
     const consumer = await session.createConsumer(from, {
       ...call,
-      ...consuming,
+      ...consumerOptions,
       prefetch: 2 * batch.size,
       keepsOrder: true,
     });
-    return new Intake(settings, connection, session, consumer);
+    return new SourceConsumer(settings, connection, session, consumer);
   }
 
   private constructor(settings: BridgeSettings, connection: Connection, session: Session, consumer: MessageConsumer) {
@@ -39,32 +40,32 @@ export class Intake {
     this.#consumer = consumer;
   }
 
-  async next(signal: AbortSignal): Promise<ReceivedMessage[]> {
+  async receiveBatch(signal: AbortSignal): Promise<ReceivedMessage[]> {
     const first = await this.#consumer.receive({ timeout: Infinity, signal });
     if (first === undefined) throw closedError('connection');
-    // Over REST each message in hand needs a consumer of its own, and a crash would give them back in any order.
+    // Over REST, each unacknowledged message takes a consumer of its own, and a crash would requeue them in any order.
     return traitsOf(this.#connection).usesConsumerPerMessage
       ? [first]
       : receiveBatch(this.#consumer, first, this.#settings.batch, signal);
   }
 
-  /** Fails with the reason if the messages in hand have gone back to the broker. */
+  /** Fails with the cause if the consumer has been lost, in which case the broker has requeued its messages. */
   async throwIfLost(): Promise<void> {
     if (!this.#consumer.isOpen) await this.#consumer.receive({ timeout: 0 });
   }
 
-  /** In a transaction they have to be all that it holds. */
-  async settle(messages: readonly ReceivedMessage[]): Promise<void> {
+  /** In a transacted session this commits, so `messages` has to be everything that the transaction has received. */
+  async acknowledge(messages: readonly ReceivedMessage[]): Promise<void> {
     if (this.#session.transacted) await this.#session.commit();
     else await Promise.all(messages.map((message) => this.#session.acknowledge(message)));
   }
 
   async deadLetter(message: ReceivedMessage, failure: Failure): Promise<void> {
-    const { source, deadLetter, consuming } = this.#settings;
+    const { source, deadLetter, consumerOptions } = this.#settings;
     await using session = await (await source.connection()).createSession();
     await sendDeadLetter(session.createProducer(deadLetter), message, {
       ...failure,
-      subscription: consuming.subscription,
+      subscription: consumerOptions.subscription,
     });
   }
 }

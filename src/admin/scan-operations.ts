@@ -1,9 +1,10 @@
 import { OrderedSender } from '../forwarding/ordered-sender.js';
-import { brokerSelects, browse, scan, scanQueue, type ScanBatch } from '../scanning/scan-queue.js';
+import { brokerAppliesSelectors, browse, scan, scanQueue, type ScanBatch } from '../scanning/scan-queue.js';
 import { UnsupportedFeatureError, queue, type Connection, type Message, type ReceivedMessage } from '../index.js';
+import { ignoreError } from '../support/debug.js';
 import type { Management, MessageSummary } from '../transport/management.js';
 import type { MoveOptions } from './api.js';
-import { BY_SCANNING } from './refusals.js';
+import { SCAN_ADVICE } from './unsupported.js';
 import { traitsOf } from '../transport/broker-traits.js';
 
 const summaryOf = ({ body, wireTypes, ...summary }: Message): MessageSummary => summary;
@@ -20,8 +21,8 @@ export async function summariesOf(messages: AsyncIterable<Message>, limit: numbe
   return summaries;
 }
 
-/** Sends each message on, and removes those that the broker has confirmed, even if it then refuses one. */
-export async function relocate(
+/** Sends a batch, and removes the messages that the broker has confirmed, even if it then refuses a later one. */
+export async function moveBatch(
   sender: OrderedSender,
   batch: ScanBatch,
   moves: readonly (Parameters<OrderedSender['send']>[0][number] & { readonly original: ReceivedMessage })[],
@@ -30,18 +31,18 @@ export async function relocate(
   const { ids, failure } = await sender.send(moves);
   const removing = batch.remove(moves.slice(0, ids.length).map(({ original }) => original));
   if (failure === undefined) return removing;
-  await Promise.allSettled([removing]);
+  await removing.catch(ignoreError('removing the messages that were moved before a failure'));
   throw failure.error;
 }
 
-/** What any broker can do through browsing, receiving and sending. */
-export function byMessaging(connection: Connection, options: MoveOptions): Partial<Management> {
+/** The management operations that work on any broker, because they only browse, receive and send. */
+export function scanOperations(connection: Connection, options: MoveOptions): Partial<Management> {
   const { timeout, signal, onProgress } = options;
-  const look = options.scan ? scan : connection.capabilities.browsing === 'refused' ? undefined : browse;
+  const read = options.scan ? scan : connection.capabilities.browsing === 'refused' ? undefined : browse;
 
-  async function take(name: string, selector: string | undefined, act: (batch: ScanBatch) => Promise<void>) {
-    if (selector !== undefined && !options.scan && !brokerSelects(connection)) {
-      throw new UnsupportedFeatureError(connection.broker, 'selectors on queues', BY_SCANNING);
+  async function processMatching(name: string, selector: string | undefined, act: (batch: ScanBatch) => Promise<void>) {
+    if (selector !== undefined && !options.scan && !brokerAppliesSelectors(connection)) {
+      throw new UnsupportedFeatureError(connection.broker, 'selectors on queues', SCAN_ADVICE);
     }
     let count = 0;
     for await (const batch of scanQueue(connection, name, { selector, timeout, signal })) {
@@ -53,7 +54,7 @@ export function byMessaging(connection: Connection, options: MoveOptions): Parti
   }
 
   async function resend(name: string, selector: string | undefined, target: string, changes: Partial<Message>) {
-    // An abort waits for the batch, or its messages could end up in both places.
+    // The sender gets no signal, because an abort in the middle of a batch could leave its messages in both queues.
     const sender = new OrderedSender(connection, { timeout });
     const move = (original: ReceivedMessage) => ({
       destination: queue(target),
@@ -61,26 +62,26 @@ export function byMessaging(connection: Connection, options: MoveOptions): Parti
       original,
     });
     try {
-      return await take(name, selector, (batch) => relocate(sender, batch, batch.messages.map(move)));
+      return await processMatching(name, selector, (batch) => moveBatch(sender, batch, batch.messages.map(move)));
     } finally {
       await sender.close();
     }
   }
 
-  const canResend = traitsOf(connection).carriesJavaBodies === true && brokerSelects(connection);
+  const canResend = traitsOf(connection).carriesJavaBodies === true && brokerAppliesSelectors(connection);
   const remove = (batch: ScanBatch) => batch.remove(batch.messages);
 
   return {
-    ...(look && {
-      countMessages: (name, selector) => countOf(look(connection, name, { selector, timeout, signal })),
+    ...(read && {
+      countMessages: (name, selector) => countOf(read(connection, name, { selector, timeout, signal })),
       listMessages: (name, selector, limit) =>
-        summariesOf(look(connection, name, { selector, timeout, signal }), limit),
+        summariesOf(read(connection, name, { selector, timeout, signal }), limit),
     }),
-    purge: (name) => take(name, undefined, remove),
-    removeMessages: (name, selector) => take(name, selector, remove),
+    purge: (name) => processMatching(name, undefined, remove),
+    removeMessages: (name, selector) => processMatching(name, selector, remove),
     moveMessages: (name, selector, target) => resend(name, selector, target, {}),
     ...(canResend && {
-      // What has been sent again no longer matches.
+      // The condition on the priority keeps the scan from receiving the copies that it has just sent.
       changePriority: (name, selector, priority) =>
         resend(name, `(${selector ?? 'TRUE'}) AND JMSPriority <> ${priority}`, name, { priority }),
     }),

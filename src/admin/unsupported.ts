@@ -2,11 +2,11 @@ import { UnsupportedFeatureError, type Connection } from '../index.js';
 import type { Management } from '../transport/management.js';
 import { traitsOf } from '../transport/broker-traits.js';
 
-export const BY_SCANNING = "Set 'scan' to receive the messages and give back those that stay.";
+export const SCAN_ADVICE = "Set 'scan' to receive the messages and give back those that stay.";
 const STOP_LISTENERS = 'Pause the listeners instead.';
 const RAW_CALLS = ['raw management calls', 'Only Artemis and HornetQ have them.'] as const;
 
-/** The name of an operation in an error, and what to do without it. */
+/** Each operation's name in error texts, and the alternative to suggest where a broker lacks it. */
 const OPERATIONS: Readonly<Record<keyof Management, readonly [name: string, alternative?: string]>> = {
   listQueues: ['listing queues'],
   describeQueue: ['queue counters'],
@@ -15,10 +15,10 @@ const OPERATIONS: Readonly<Record<keyof Management, readonly [name: string, alte
   listTopics: ['listing topics'],
   createTopic: ['creating topics'],
   deleteTopic: ['deleting topics'],
-  countMessages: ['counting messages', BY_SCANNING],
-  listMessages: ['listing messages', BY_SCANNING],
-  removeMessages: ['removing messages', BY_SCANNING],
-  moveMessages: ['moving messages', BY_SCANNING],
+  countMessages: ['counting messages', SCAN_ADVICE],
+  listMessages: ['listing messages', SCAN_ADVICE],
+  removeMessages: ['removing messages', SCAN_ADVICE],
+  moveMessages: ['moving messages', SCAN_ADVICE],
   expireMessages: ['expiring messages', 'Move or remove them instead.'],
   deadLetterMessages: ['dead-lettering messages on request', 'Move them to the dead-letter queue instead.'],
   changePriority: ['changing the priority of messages', 'Send them again, or on Artemis use an amqp10:// URL.'],
@@ -36,12 +36,12 @@ const OPERATIONS: Readonly<Record<keyof Management, readonly [name: string, alte
   readAttribute: RAW_CALLS,
 };
 
-export function refusal(connection: Connection, operation: keyof Management): UnsupportedFeatureError {
+export function unsupportedOperation(connection: Connection, operation: keyof Management): UnsupportedFeatureError {
   const [name, alternative = "Use the broker's own tools."] = OPERATIONS[operation];
-  const isOutOfReach = traitsOf(connection).isManagedOverStomp && alternative !== BY_SCANNING;
+  const needsStomp = traitsOf(connection).isManagedOverStomp && alternative !== SCAN_ADVICE;
   return new UnsupportedFeatureError(
     connection.broker,
     name,
-    isOutOfReach ? "Use the same broker's stomp:// URL." : alternative,
+    needsStomp ? "Use the same broker's stomp:// URL." : alternative,
   );
 }

@@ -1,6 +1,7 @@
 import { LazyConnection } from '../service/lazy-connection.js';
 import { JmsError, type CallOptions, type Connection } from '../index.js';
 import { CALL_RULES, withDeadline, type Deadline } from '../support/deadline.js';
+import { logIgnored } from '../support/debug.js';
 import { closedError, hasCode } from '../support/errors.js';
 import { checkOptions } from '../support/options.js';
 import { quote } from '../support/text.js';
@@ -9,37 +10,39 @@ import type { AdminOptions, MoveOptions } from './api.js';
 import { ARTEMIS, artemisManagement } from './brokers/artemis.js';
 import { classicManagement } from './brokers/classic.js';
 import { HORNETQ, hornetqManagement } from './brokers/hornetq.js';
-import { byMessaging } from './by-messaging.js';
+import { scanOperations } from './scan-operations.js';
 import { managementHttp } from './http.js';
-import { ManagementChannel, type ManagementDialect } from './management-channel.js';
-import type { Subscribed } from './notifications.js';
-import { refusal } from './refusals.js';
+import { ManagementRequestor, type ManagementDialect } from './management-requestor.js';
+import type { NotificationSubscription } from './notifications.js';
+import { unsupportedOperation } from './unsupported.js';
 import { traitsOf } from '../transport/broker-traits.js';
 
-/** A management API that is out of reach should not hold up what can be done without it. */
+/**
+ * Limits the check of a queue, so that an unreachable management API does not hold up a scan, which does not need it.
+ */
 const CHECK_TIMEOUT = 10_000;
 
 type Operation = (...parameters: readonly unknown[]) => Promise<unknown>;
 
-/** Finds the way to do each operation on the broker behind the connection. */
-export class Operator {
-  readonly #endpoint: LazyConnection;
+/** Routes each operation to the broker's own management interface, or else to its emulation by scanning. */
+export class ManagementRouter {
+  readonly #broker: LazyConnection;
   readonly #managementUrl: string | undefined;
   readonly #managementQueue: string | undefined;
-  readonly #channels = new WeakMap<Connection, ManagementChannel>();
-  readonly #subscribed = new Set<Subscribed>();
+  readonly #requestors = new WeakMap<Connection, ManagementRequestor>();
+  readonly #subscriptions = new Set<NotificationSubscription>();
   #closing: Promise<void> | undefined;
   #isClosed = false;
 
   constructor({ managementUrl, managementQueue, ...broker }: AdminOptions) {
-    this.#endpoint = new LazyConnection(broker, { anonymous: true });
+    this.#broker = new LazyConnection(broker, { anonymous: true });
     this.#managementUrl = managementUrl;
     this.#managementQueue = managementQueue;
   }
 
   async connection(options: CallOptions | undefined): Promise<Connection> {
     if (this.#isClosed) throw closedError('administrator');
-    return this.#endpoint.connection(options);
+    return this.#broker.connection(options);
   }
 
   async run<Name extends keyof Management>(
@@ -52,34 +55,40 @@ export class Operator {
     const done = options.scan
       ? undefined
       : await withDeadline(`${name}()`, call, async (deadline) => {
-          const operation = this.#native(connection, deadline)[name] as Operation | undefined;
+          const operation = this.#nativeOperations(connection, deadline)[name] as Operation | undefined;
           return operation && { result: await deadline.race(operation(...parameters)) };
         });
     if (done !== undefined) return done.result as never;
-    const fallback = byMessaging(connection, options)[name] as Operation | undefined;
-    if (fallback === undefined) throw refusal(connection, name);
+    const fallback = scanOperations(connection, options)[name] as Operation | undefined;
+    if (fallback === undefined) throw unsupportedOperation(connection, name);
     const isBrowsing = !options.scan && (name === 'countMessages' || name === 'listMessages');
-    await this.connectionFor(parameters[0] as string, call, { isBrowsing, onlyLooks: isBrowsing });
+    await this.connectionFor(parameters[0] as string, call, { isBrowsing, isReadOnly: isBrowsing });
     return (await fallback(...parameters)) as never;
   }
 
-  /** Receiving from a misspelt queue would create it, and one that is withheld would seem empty. Not every user may ask. */
+  /**
+   * Returns the connection after checking the queue. Receiving from a misspelt queue would create it, and a queue that
+   * is paused or whose partitions are assigned would seem empty. The check is skipped if it fails, as it does for a
+   * user without management rights.
+   */
   async connectionFor(
     queue: string,
     { timeout, signal }: CallOptions = {},
-    { isBrowsing = false, onlyLooks = false } = {},
+    { isBrowsing = false, isReadOnly = false } = {},
   ): Promise<Connection> {
     const connection = await this.connection({ timeout, signal });
-    const asking = withDeadline('Looking for the queue', { timeout: CHECK_TIMEOUT, signal }, async (deadline) => {
-      const native = this.#native(connection, deadline);
+    const lookup = withDeadline('Looking for the queue', { timeout: CHECK_TIMEOUT, signal }, async (deadline) => {
+      const native = this.#nativeOperations(connection, deadline);
       if (native.describeQueue && (native.pause ?? !native.countMessages))
         return deadline.race(native.describeQueue(queue));
       if (native.countMessages) await deadline.race(native.countMessages(queue, undefined));
       return undefined;
     });
-    const info = await asking.catch((error: unknown) =>
-      hasCode(error, 'NOT_FOUND', 'ABORTED') ? Promise.reject(error) : undefined,
-    );
+    const info = await lookup.catch((error: unknown) => {
+      if (hasCode(error, 'NOT_FOUND', 'ABORTED')) throw error;
+      logIgnored('checking a queue before a scan', error);
+      return undefined;
+    });
     if (isBrowsing || info === undefined) return connection;
     if (info.paused) {
       throw new JmsError(
@@ -87,43 +96,44 @@ export class Operator {
         `The queue ${quote(queue)} is paused, so its messages cannot be received. Resume it first.`,
       );
     }
-    if (!onlyLooks && info.consumers > 0 && traitsOf(connection).assignsPartitions) {
+    if (!isReadOnly && info.consumers > 0 && traitsOf(connection).assignsPartitions) {
       throw new JmsError('IN_USE', `The consumers of the queue ${quote(queue)} hold its partitions. Stop them first.`);
     }
     return connection;
   }
 
-  /** Closes it along with the administrator. */
-  keep(subscribed: Subscribed): Subscribed {
-    this.#subscribed.add(subscribed);
-    void subscribed.ended.then(() => this.#subscribed.delete(subscribed));
-    return subscribed;
+  /** Registers a subscription, so that it is closed together with the administrator. */
+  track(subscription: NotificationSubscription): NotificationSubscription {
+    this.#subscriptions.add(subscription);
+    void subscription.ended.then(() => this.#subscriptions.delete(subscription));
+    return subscription;
   }
 
   async close(options?: CallOptions): Promise<void> {
     checkOptions('close()', options, CALL_RULES);
-    await (this.#closing ??= Promise.all(Array.from(this.#subscribed, (each) => each.close())).then(() => {
+    this.#closing ??= Promise.all(Array.from(this.#subscriptions, (each) => each.close())).then(() => {
       this.#isClosed = true;
-      return this.#endpoint.disconnect(options);
-    }));
+      return this.#broker.disconnect(options);
+    });
+    await this.#closing;
   }
 
-  #native(connection: Connection, deadline: Deadline): Partial<Management> {
+  #nativeOperations(connection: Connection, deadline: Deadline): Partial<Management> {
     const { extensions } = connection;
     const { managementApi } = traitsOf(connection);
     const http = managementHttp(connection, this.#managementUrl, deadline);
     if (extensions?.management) return extensions.management(http);
     if (managementApi === 'classic') return classicManagement(connection, http, deadline.remaining);
-    if (managementApi === 'artemis') return artemisManagement(connection, this.#caller(connection, ARTEMIS, deadline));
+    if (managementApi === 'artemis') return artemisManagement(connection, this.#client(connection, ARTEMIS, deadline));
     return managementApi === 'hornetq'
-      ? hornetqManagement(connection, this.#caller(connection, HORNETQ, deadline))
+      ? hornetqManagement(connection, this.#client(connection, HORNETQ, deadline))
       : {};
   }
 
-  #caller(connection: Connection, dialect: ManagementDialect, deadline: Deadline) {
+  #client(connection: Connection, dialect: ManagementDialect, deadline: Deadline) {
     const address = this.#managementQueue ?? dialect.address;
-    const channel = this.#channels.get(connection) ?? new ManagementChannel(connection, { ...dialect, address });
-    this.#channels.set(connection, channel);
-    return channel.callerWithin(deadline);
+    const requestor = this.#requestors.get(connection) ?? new ManagementRequestor(connection, { ...dialect, address });
+    this.#requestors.set(connection, requestor);
+    return requestor.clientFor(deadline);
   }
 }
