@@ -1,10 +1,11 @@
 // Money goes from one table through outbox, broker and inbox to another, while each part is killed.
 import { setTimeout } from 'node:timers/promises';
+import { createAdmin } from 'jmskit/admin';
 import { createOutbox, migrate } from 'jmskit/outbox';
 import pg from 'pg';
 import { expect, inject, onTestFinished, test } from 'vitest';
 import { TARGETS } from '../brokers/catalog.js';
-import { BrokerServer } from '../brokers/server.js';
+import { BrokerServer, managementUrlOf } from '../brokers/server.js';
 import { CLEAN_EXIT, startWorker } from '../faults/worker.js';
 import { range } from '../support/async.js';
 import { unique } from '../support/clients.js';
@@ -23,6 +24,24 @@ const targets = (inject('full') ? ['artemis-amqp', 'kafka', 'rabbitmq', 'classic
 
 const eventually = (read) => expect.poll(read, { timeout: 120_000, interval: 10 });
 
+/** Resolves when the broker holds no message of the queue, neither waiting nor unacknowledged. */
+async function untilEmpty(server, target, queue) {
+  if (server.name === 'rabbitmq') {
+    // RabbitMQ's management API reports a periodic sample, which may show an earlier zero. The queue itself is exact.
+    const found = `element(2, rabbit_amqqueue:lookup(rabbit_misc:r(<<"/">>, queue, <<"${queue}">>)))`;
+    const depth = `rabbit_amqqueue:info(${found}, [messages])`;
+    await server.evaluate(
+      `(fun Poll() -> case ${depth} of [{messages, 0}] -> ok; _ -> timer:sleep(10), Poll() end end)()`,
+    );
+    return;
+  }
+  await using admin = createAdmin({
+    url: server.url(target),
+    managementUrl: managementUrlOf(server.name, server.ports),
+  });
+  await eventually(async () => (await admin.describeQueue(queue)).messages).toBe(0);
+}
+
 test.skipIf(targets.length === 0).each(targets.length > 0 ? targets : ['a broker'])(
   `${TRANSFERS} transfers over %s balance to the cent, under the kills of seed ${seed}`,
   { timeout: 600_000 },
@@ -31,7 +50,7 @@ test.skipIf(targets.length === 0).each(targets.length > 0 ? targets : ['a broker
     const schema = `bank_${target.replace('-', '_')}`;
     const queue = unique();
     const history = [];
-    const server = await BrokerServer.start(TARGETS[target].server);
+    const server = await BrokerServer.start(TARGETS[target].server, { managed: target === 'classic-stomp' });
     const pool = new pg.Pool({ connectionString });
     onTestFinished(() => Promise.all([server.dispose(), pool.end()]));
     await migrate(pool, { schema });
@@ -97,8 +116,11 @@ test.skipIf(targets.length === 0).each(targets.length > 0 ? targets : ['a broker
     teller.release();
     await eventually(() => countOf('jmskit_outbox')).toBe(0);
     await eventually(() => countOf('credits')).toBeGreaterThanOrEqual(TRANSFERS);
-    for (let length; length !== history.length; await setTimeout(500)) length = history.length;
-    for (const worker of Object.values(workers).flat()) expect(await worker.close()).toEqual(CLEAN_EXIT);
+    // With the outbox empty and the relays gone, nothing more is published. Once the queue is empty too, the inbox has
+    // handled every message, duplicates included.
+    for (const relay of workers.relay) expect(await relay.close()).toEqual(CLEAN_EXIT);
+    await untilEmpty(server, target, queue);
+    for (const consumer of workers.consumer) expect(await consumer.close()).toEqual(CLEAN_EXIT);
 
     const kept = plan.filter(isKept);
     const sums = (side) =>
