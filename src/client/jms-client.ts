@@ -1,13 +1,16 @@
+import { createEmitter } from '../support/typed-emitter.js';
 import { currentTransaction, outsideTransactions, runInTransaction } from '../transaction/scope.js';
 import type { TransactionOptions } from '../session/api.js';
-import type { CachingConnectionFactory, PoolObserver } from '../pool/caching-connection-factory.js';
+import type { CachingConnectionFactory } from '../pool/caching-connection-factory.js';
+import { observePool } from '../pool/pool-events.js';
 import { ResourceState } from '../support/resource-state.js';
 import { TRANSACTION_RULES } from '../session/option-rules.js';
 import { PayloadCodec } from '../conversion/payload-codec.js';
 import type { MessageHandler, MessageListenerContainer } from '../listener/api.js';
 import { ListenerContainer, type ContainerHost } from '../listener/listener-container.js';
 import { areListenersUnclaimed, declaredListeners, type DeclaredListener } from '../listener/decorator.js';
-import type { ListenerEvents } from '../listener/listener-endpoint.js';
+import { withoutWaitingForCaller } from '../listener/handler-scope.js';
+import { ListenerMonitor, type ListenerEvents } from '../listener/listener-monitor.js';
 import type { AnyListenerOptions } from '../listener/option-rules.js';
 import { listenerSettings } from '../listener/settings.js';
 import { PoisonMessageDetector } from '../listener/poison-message-detector.js';
@@ -46,27 +49,14 @@ export class JmsClient implements Jms {
   readonly #state = new ResourceState('client');
   #containers: ListenerContainer[] = [];
   readonly #registered = new WeakSet<object>();
-  readonly #trials = new PoisonMessageDetector();
+  readonly #poisonDetector = new PoisonMessageDetector();
   readonly #startingListeners = new InFlight();
   readonly #startupWarning = new StartupWarning(
     () => this.#forgottenStep(),
     (text) => this.#events.warn(text),
   );
-  readonly #poolObserver: PoolObserver = {
-    connected: ({ broker }) => this.#events.emit('connected', { broker }),
-    disconnected: (error) => this.#events.emit('disconnected', { error }),
-    reconnectFailed: (failure) => {
-      this.#events.emit('reconnectFailed', failure);
-      if (failure.attempt < (this.#pool.reconnect?.maxAttempts ?? 0)) return;
-      for (const container of this.#containers) if (container.state === 'recovering') container.giveUp(failure.error);
-    },
-    blocked: (reason) =>
-      reason === undefined ? this.#events.emit('unblocked', {}) : this.#events.emit('blocked', { reason }),
-  };
-  readonly #listenerEvents: ListenerEvents = {
-    listenerError: (event) => this.#events.emit('listenerError', event),
-    deadLetter: (event) => this.#events.emit('deadLetter', event),
-  };
+  readonly #stopObservingPool: () => void;
+  readonly #listenerEvents = createEmitter<ListenerEvents>();
   #starting: Promise<void> | undefined;
   #startsListeners = false;
   /** Of the client, or of one of its listeners. */
@@ -80,7 +70,9 @@ export class JmsClient implements Jms {
     this.#events = new EventPublisher(LOG_LINES, logger, outsideTransactions);
     this.#calls = new TemplateCalls(this.#events, this.#startingListeners, this.#startupWarning);
     this.template = new JmsTemplate(pool, { ...shared, defaults, hooks: this.#calls });
-    pool.observers.add(this.#poolObserver);
+    this.#stopObservingPool = this.#observePool();
+    this.#listenerEvents.on('listenerError', (event) => this.#events.emit('listenerError', event));
+    this.#listenerEvents.on('deadLetter', (event) => this.#events.emit('deadLetter', event));
   }
 
   get listeners(): readonly MessageListenerContainer[] {
@@ -93,7 +85,7 @@ export class JmsClient implements Jms {
     options?: AnyListenerOptions,
   ): MessageListenerContainer {
     checkValue('The handler of listen()', handler, is.function);
-    return this.#adopt(this.#containerFor({ destination, handler: handler as MessageHandler, options }));
+    return this.#add(this.#containerFor({ destination, handler: handler as MessageHandler, options }));
   }
 
   register(...objects: readonly object[]): MessageListenerContainer[] {
@@ -110,14 +102,17 @@ export class JmsClient implements Jms {
       return declared.map((listener) => this.#containerFor(listener));
     });
     for (const object of objects) this.#registered.add(object);
-    return containers.map((container) => this.#adopt(container));
+    return containers.map((container) => this.#add(container));
   }
 
   async start(options?: CallOptions): Promise<void> {
     checkOptions('start()', options, CALL_RULES);
     this.#state.throwIfEnded();
     this.#noteStart();
-    await (this.#starting ??= this.#start(options).finally(() => (this.#starting = undefined)));
+    this.#starting ??= this.#start(options).finally(() => {
+      this.#starting = undefined;
+    });
+    await this.#starting;
   }
 
   async transaction<T>(work: () => T | Promise<T>, options: TransactionOptions = {}): Promise<T> {
@@ -136,16 +131,18 @@ export class JmsClient implements Jms {
   }
 
   close(options?: CallOptions): Promise<void> {
-    return this.#state.close(options, async (deadline) => {
+    const closing = this.#state.close(options, async (deadline) => {
       this.#startupWarning.closing();
       // Handlers may use the template until they finish, so it closes after them.
-      await Promise.all(this.#containers.map((container) => container.stop(deadline.remaining)));
-      await Promise.all([this.#calls.close(deadline), this.#trials.close()]);
+      await Promise.all(this.#containers.map((container) => container.stopCompletely(deadline.remaining)));
+      await Promise.all([this.#calls.close(deadline), this.#poisonDetector.close()]);
       await SharedSession.of(this.#pool).release();
       const limit = { timeout: Math.max(deadline.remaining.timeout ?? 0, MIN_DISCONNECT_TIMEOUT) };
       await (this.#ownsPool ? this.#pool.close(limit) : this.#pool.closeIdle(limit));
-      this.#pool.observers.delete(this.#poolObserver);
+      this.#stopObservingPool();
     });
+    const endpoints = this.#containers.map(({ endpoint }) => endpoint);
+    return withoutWaitingForCaller(closing, endpoints);
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -165,6 +162,20 @@ export class JmsClient implements Jms {
   off<Event extends keyof JmsEvents>(event: Event, listener: (event: JmsEvents[Event]) => unknown): this {
     this.#events.remove(event, listener);
     return this;
+  }
+
+  #observePool(): () => void {
+    return observePool(this.#pool.events, {
+      connected: ({ broker }) => this.#events.emit('connected', { broker }),
+      disconnected: (error) => this.#events.emit('disconnected', { error }),
+      reconnectFailed: (failure) => {
+        this.#events.emit('reconnectFailed', failure);
+        if (failure.attempt < (this.#pool.reconnect?.maxAttempts ?? 0)) return;
+        for (const container of this.#containers) if (container.state === 'recovering') container.giveUp(failure.error);
+      },
+      blocked: (reason) =>
+        reason === undefined ? this.#events.emit('unblocked', {}) : this.#events.emit('blocked', { reason }),
+    });
   }
 
   async #start(options: CallOptions | undefined): Promise<void> {
@@ -234,16 +245,19 @@ export class JmsClient implements Jms {
         void this.#startingListeners.track(subscribed);
       },
       throwIfClosing: () => this.#state.throwIfEnded(),
-      dismiss: (container) => (this.#containers = this.#containers.filter((each) => each !== container)),
+      remove: (container) => {
+        this.#containers = this.#containers.filter((each) => each !== container);
+      },
     };
     const codec = new PayloadCodec(converter);
+    const monitor = new ListenerMonitor(settings, this.#listenerEvents);
     return new ListenerContainer(
-      { settings, handler, codec, middleware, events: this.#listenerEvents, trials: this.#trials },
+      { settings, handler, codec, middleware, monitor, poisonDetector: this.#poisonDetector },
       host,
     );
   }
 
-  #adopt(container: ListenerContainer): ListenerContainer {
+  #add(container: ListenerContainer): ListenerContainer {
     this.#containers.push(container);
     if (this.#startsListeners && container.autoStart) container.startUnattended();
     this.#startupWarning.update();

@@ -1,21 +1,25 @@
 import { describeDestination } from '../message/destination.js';
 import { describeMessage } from '../message/message.js';
-import { ignore, reasonOf } from '../support/errors.js';
+import { noop, reasonOf } from '../support/errors.js';
 import type { LogLines } from '../support/event-publisher.js';
 import type { JmsEvents } from './events.js';
 
+/** An error in these phases may come from the application's code, so its stack is logged. */
+const RUNS_USER_CODE: readonly JmsEvents['listenerError']['phase'][] = ['convert', 'handle', 'retry', 'reply'];
+
 export const LOG_LINES: LogLines<JmsEvents> = {
-  connected: ignore,
+  connected: noop,
   disconnected: ({ error }) => ['warn', error.message],
   reconnectFailed: ({ error, attempt, delay }) =>
     delay === undefined
       ? ['error', `Stopped reconnecting at attempt ${attempt}. ${error.message}`]
       : ['warn', `Reconnecting failed (attempt ${attempt}, the next in ${delay} ms). ${error.message}`],
   blocked: ({ reason }) => ['warn', `The broker takes no messages for now: ${reason}.`],
-  unblocked: ignore,
+  unblocked: noop,
   listenerError: ({ error, phase, destination, message, attempt }) => [
     'warn',
     `The listener on ${describeDestination(destination)} failed (${phase}, attempt ${attempt}${message ? `, ${describeMessage(message)}` : ''}): ${reasonOf(error)}`,
+    RUNS_USER_CODE.includes(phase) ? error : undefined,
   ],
   deadLetter: ({ message, error, deadLetterQueue }) => [
     'error',

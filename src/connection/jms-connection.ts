@@ -1,6 +1,7 @@
 import { withDeadline, type CallOptions, type Deadline } from '../support/deadline.js';
+import { debug, describeForDebug, ignoreError } from '../support/debug.js';
 import { Deferred } from '../support/deferred.js';
-import { JmsError, closedError, ignore, toJmsError } from '../support/errors.js';
+import { JmsError, closedError, toJmsError } from '../support/errors.js';
 import { printable } from '../support/text.js';
 import { requireFeature, type Capabilities } from '../transport/capabilities.js';
 import type { LossHandler, Transport, TransportConnection, TransportExtensions } from '../transport/port.js';
@@ -10,7 +11,7 @@ import { ResourceState } from '../support/resource-state.js';
 import { sessionModeOf } from '../session/option-rules.js';
 import { JmsSession, type SessionOwner } from '../session/jms-session.js';
 
-/** Opens something that can be lost before there is an object to tell. */
+/** Opens a connection or session, which the transport may report as lost before the object that stands for it exists. */
 async function openWatched<T extends { lose: LossHandler }>(open: (onLost: LossHandler) => Promise<T>): Promise<T> {
   const state: { opened?: T; loss?: JmsError } = {};
   state.opened = await open((error) => {
@@ -46,9 +47,12 @@ export class JmsConnection implements Connection, SessionOwner {
       return await openWatched(async (onLost) => {
         const connecting = transport.connect({ clientId, onLost, onBlocked }, deadline);
         const opened = await deadline.race(connecting, (late) => late.close(deadline));
-        return (connection = new JmsConnection(opened, clientId));
+        connection = new JmsConnection(opened, clientId);
+        debug?.(`Connected to ${opened.broker} over ${opened.protocol}`);
+        return connection;
       });
     } catch (error) {
+      debug?.(`Could not connect: ${describeForDebug(error)}`);
       throw toJmsError(error, 'CONNECTION_FAILED', 'Could not connect');
     }
   }
@@ -93,14 +97,18 @@ export class JmsConnection implements Connection, SessionOwner {
     if (this.#blockedBy !== undefined) {
       throw new JmsError('LIMIT_EXCEEDED', `${this.broker} takes no messages for now: ${printable(this.#blockedBy)}.`);
     }
-    await (this.#pinging ??= this.transport.ping().finally(() => (this.#pinging = undefined)));
+    this.#pinging ??= this.transport.ping().finally(() => {
+      this.#pinging = undefined;
+    });
+    await this.#pinging;
   }
 
   close(options?: CallOptions): Promise<void> {
     return this.#state.close(options, async (deadline) => {
       const closing = Array.from(this.#sessions, (session) => session.close(deadline.remaining));
-      await deadline.race(Promise.all(closing)).catch(ignore);
+      await deadline.race(Promise.all(closing)).catch(ignoreError('closing the sessions of a connection'));
       await this.transport.close(deadline);
+      debug?.(`Closed the connection to ${this.broker}`);
       this.#end(closedError('connection'));
       this.#ended.resolve(undefined);
     });
@@ -111,6 +119,7 @@ export class JmsConnection implements Connection, SessionOwner {
   }
 
   lose(error: JmsError): void {
+    debug?.(`Lost the connection to ${this.broker}: ${describeForDebug(error)}`);
     this.#end(error);
     this.#ended.resolve(error);
   }

@@ -3,6 +3,8 @@ import type { ReceivedMessage } from '../message/message.js';
 import type { Closeable } from '../support/closeable.js';
 import type { CallOptions } from '../support/deadline.js';
 import type { JmsError } from '../support/errors.js';
+import type { DeliveryTracker } from './delivery-tracker.js';
+import type { FlowControl } from './flow-control.js';
 
 export interface SubscriptionOptions {
   /** A JMS message selector. Other messages stay where they are. */
@@ -23,7 +25,9 @@ export interface ConsumerOptions extends SubscriptionOptions, CallOptions {
   readonly prefetch?: number;
   /** Keeps order while it holds many unacknowledged messages, even where that means getting no more. Default false. */
   readonly keepsOrder?: boolean;
-  /** @internal Set by a listener: how many messages it works on at once. Its `prefetch` counts those too. */
+  /** @internal A listener's `prefetch` includes the messages that it works on, and it settles its deliveries itself. */
+  readonly isListener?: boolean;
+  /** @internal Set by a listener that prefetches: how many messages it works on at once. */
   readonly concurrency?: number;
   /** @internal Told of a loss even while no call waits. */
   readonly onLost?: (error: JmsError) => void;
@@ -47,10 +51,10 @@ export interface MessageConsumer extends Closeable, AsyncIterable<ReceivedMessag
   readonly destination: Destination;
   /** Resolves with undefined on timeout, and when the consumer is closed meanwhile. */
   receive(options?: WaitOptions): Promise<ReceivedMessage | undefined>;
-  /** @internal Takes a message that has been prefetched, for a caller that acknowledges it. */
-  poll(): ReceivedMessage | undefined;
-  /** @internal Whether it has no message, no waiting call and no credit, so that it can be kept without hoarding. */
+  /** @internal The consumer's unsettled deliveries. */
+  readonly tracker: DeliveryTracker;
+  /** @internal A listener takes its deliveries from here, and not through `receive()`. */
+  readonly flow: FlowControl;
+  /** @internal Whether the consumer has no message, waiting call or credit, so that a cache can keep it. */
   readonly isIdle: boolean;
-  /** @internal Raises a listener's prefetch, or ends it with 0. What has been prefetched stays. */
-  resize(prefetch: number): void;
 }

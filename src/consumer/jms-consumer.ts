@@ -1,12 +1,14 @@
 import { describeDestination, type Destination } from '../message/destination.js';
 import type { ReceivedMessage } from '../message/message.js';
 import { CALL_RULES, waitFor, type CallOptions, type Deadline } from '../support/deadline.js';
-import { ignore, type JmsError } from '../support/errors.js';
+import { debug, describeForDebug, ignoreError } from '../support/debug.js';
+import type { JmsError } from '../support/errors.js';
 import { checkOptions } from '../support/options.js';
+import { ResourceState } from '../support/resource-state.js';
 import type { TransportSession, TransportSubscription } from '../transport/port.js';
 import type { ConsumerOptions, MessageConsumer, WaitOptions } from './api.js';
-import { PrefetchBuffer, accept, type UnackedDelivery } from './prefetch-buffer.js';
-import { ResourceState } from '../support/resource-state.js';
+import { DeliveryTracker, accept, type TrackedDelivery } from './delivery-tracker.js';
+import { FlowControl } from './flow-control.js';
 import type { SubscriptionPlan } from './option-rules.js';
 
 export const DEFAULT_WAIT = 5_000;
@@ -14,36 +16,42 @@ export const DEFAULT_WAIT = 5_000;
 /** What a consumer needs of its session. */
 export interface ConsumerOwner {
   readonly acknowledgesOnReceipt: boolean;
-  handedOver(held: UnackedDelivery): void;
-  /** How many messages from this inbox it has handed over and not settled. */
-  unsettledFrom(inbox: PrefetchBuffer): number;
-  /** Whether messages from this inbox may still be acknowledged or committed. */
-  dependsOn(inbox: PrefetchBuffer): boolean;
-  /** The consumer is closed, and waits for `detach()`. */
-  lingers(consumer: JmsConsumer): void;
-  detached(consumer: JmsConsumer): void;
+  /** Called in the same tick as `receive()` gets a message that the application has to acknowledge. */
+  received(tracked: TrackedDelivery): void;
+  /** Whether messages of this consumer may still be acknowledged or committed. */
+  dependsOn(consumer: JmsConsumer): boolean;
+  /** The consumer is closed, and the session has to call `unsubscribe()` once it no longer depends on it. */
+  deferUnsubscribe(consumer: JmsConsumer): void;
+  unsubscribed(consumer: JmsConsumer): void;
 }
 
+/** A consumer on one subscription of a transport. */
 export class JmsConsumer implements MessageConsumer {
   readonly destination: Destination;
-  readonly inbox: PrefetchBuffer;
+  readonly tracker: DeliveryTracker;
+  readonly flow: FlowControl;
   readonly #options: ConsumerOptions;
   readonly #owner: ConsumerOwner;
   readonly #state = new ResourceState('consumer');
   #subscription: TransportSubscription | undefined;
-  #detaching: Promise<void> | undefined;
+  #unsubscribing: Promise<void> | undefined;
   #unreported: JmsError | undefined;
 
   constructor(destination: Destination, options: ConsumerOptions, owner: ConsumerOwner) {
+    const { prefetch = 0, isListener = false } = options;
     this.destination = destination;
     this.#options = options;
     this.#owner = owner;
-    const inHand = options.concurrency === undefined ? undefined : () => owner.unsettledFrom(this.inbox);
-    this.inbox = new PrefetchBuffer(options.prefetch ?? 0, (held) => owner.handedOver(held), inHand);
+    this.tracker = new DeliveryTracker(destination);
+    const handOver = isListener ? () => this.tracker.takePrefetched('queued') : () => this.#handOverToCall();
+    this.flow = new FlowControl(this.tracker, { prefetch, isListener, handOver });
   }
 
   async subscribe(session: TransportSession, plan: SubscriptionPlan, deadline: Deadline): Promise<void> {
     const { prefetch = 0, concurrency, exclusive = false, keepsOrder = false, onUnreadable } = this.#options;
+    const reportLater = (error: JmsError) => {
+      this.#unreported = error;
+    };
     const subscribing = session.subscribe({
       ...plan,
       window: prefetch,
@@ -51,12 +59,14 @@ export class JmsConsumer implements MessageConsumer {
       holdsOne: this.#options.holdsOne ?? this.#owner.acknowledgesOnReceipt,
       exclusive,
       keepsOrder,
-      onUnreadable: onUnreadable ?? ((error) => (this.#unreported = error)),
-      onDelivery: (delivery) => this.inbox.add(delivery),
+      onUnreadable: onUnreadable ?? reportLater,
+      onDelivery: (delivery) => this.flow.onDelivery(delivery),
+      revoke: (deliveries, expired) => this.tracker.revoke(deliveries, expired),
       onLost: (error) => this.lose(error),
     });
     this.#subscription = await deadline.race(subscribing, (late) => late.close([]));
-    this.inbox.start(this.#subscription);
+    debug?.(`Subscribed to ${describeDestination(this.destination)} with a prefetch of ${prefetch}`);
+    this.flow.start(this.#subscription);
   }
 
   get isOpen(): boolean {
@@ -64,33 +74,30 @@ export class JmsConsumer implements MessageConsumer {
   }
 
   get isIdle(): boolean {
-    return this.inbox.isIdle && !this.#owner.dependsOn(this.inbox);
+    return this.flow.isIdle && !this.#owner.dependsOn(this);
   }
 
-  resize(prefetch: number): void {
-    this.#subscription?.resize?.(prefetch);
-    this.inbox.resize(prefetch);
-  }
-
-  poll(): ReceivedMessage | undefined {
-    return this.inbox.poll()?.message;
+  /** A listener names the deliveries that it settles, so a commit or rollback of the session leaves its others alone. */
+  get isSettledByListener(): boolean {
+    return this.#options.isListener === true && !this.#state.isClosed;
   }
 
   async receive(options: WaitOptions = {}): Promise<ReceivedMessage | undefined> {
     checkOptions('receive()', options, CALL_RULES);
     this.#state.throwIfEnded();
-    const held = await this.inbox.take(options.timeout ?? DEFAULT_WAIT, options.signal);
-    const unreported = held === undefined && this.isOpen ? this.#unreported : undefined;
+    const tracked = await this.flow.take(options.timeout ?? DEFAULT_WAIT, options.signal);
+    const unreported = tracked === undefined && this.isOpen ? this.#unreported : undefined;
     if (unreported !== undefined) {
       this.#unreported = undefined;
       throw unreported;
     }
-    if (held !== undefined && this.#owner.acknowledgesOnReceipt) {
-      // If this fails, the broker delivers the message again. That is a duplicate; withholding it could be a loss.
-      const answer = accept(held);
-      if (answer !== undefined) await waitFor('Acknowledging', undefined, answer).catch(ignore);
+    if (tracked !== undefined && this.#owner.acknowledgesOnReceipt) {
+      // A failed acknowledgement leads to a duplicate, whereas withholding the message could lose it.
+      const answer = accept(tracked);
+      if (answer !== undefined)
+        await waitFor('Acknowledging', undefined, answer).catch(ignoreError('acknowledging on receipt'));
     }
-    return held?.message;
+    return tracked?.message;
   }
 
   [Symbol.asyncIterator](): AsyncIterator<ReceivedMessage> {
@@ -99,38 +106,48 @@ export class JmsConsumer implements MessageConsumer {
 
   lose(error: JmsError): void {
     if (!this.#state.lose(error)) return;
-    this.inbox.stop(error);
+    debug?.(`Lost the subscription to ${describeDestination(this.destination)}: ${describeForDebug(error)}`);
+    this.flow.stop(error);
     this.#options.onLost?.(error);
   }
 
-  /** JMS lets a session acknowledge or commit what a closed consumer received, so its subscription may linger. */
+  /** JMS lets a session acknowledge or commit what a closed consumer received, so the subscription may stay longer. */
   close(options?: CallOptions): Promise<void> {
     const closing = this.#state.close(options, async (deadline) => {
-      if (this.#owner.dependsOn(this.inbox)) this.#owner.lingers(this);
-      else await deadline.race(this.detach());
+      if (this.#owner.dependsOn(this)) this.#owner.deferUnsubscribe(this);
+      else await deadline.race(this.unsubscribe());
     });
-    this.inbox.stop();
+    this.flow.stop();
     return closing;
   }
 
-  /** Ends the subscription, and so returns what is in the inbox to the broker. */
-  detach(): Promise<void> {
-    return (this.#detaching ??= this.#unsubscribe().catch(ignore));
-  }
-
-  async #unsubscribe(): Promise<void> {
-    try {
-      const attempted = this.inbox.takeAll().filter((held) => held.attempted);
-      if (this.#state.loss !== undefined || this.#subscription === undefined) return;
-      const closing = this.#subscription.close(attempted.map((held) => held.delivery));
-      await waitFor(`Unsubscribing from ${describeDestination(this.destination)}`, undefined, closing);
-    } finally {
-      this.#owner.detached(this);
-    }
+  /** Ends the subscription, which requeues its unacknowledged messages. */
+  unsubscribe(): Promise<void> {
+    this.#unsubscribing ??= this.#closeSubscription().catch(ignoreError('closing a subscription'));
+    return this.#unsubscribing;
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
+  }
+
+  #handOverToCall(): TrackedDelivery | undefined {
+    if (this.#owner.acknowledgesOnReceipt) return this.tracker.takePrefetched('settled');
+    const tracked = this.tracker.takePrefetched('processing');
+    if (tracked !== undefined) this.#owner.received(tracked);
+    return tracked;
+  }
+
+  async #closeSubscription(): Promise<void> {
+    try {
+      const attempted = this.tracker.releaseAll();
+      if (this.#state.loss !== undefined || this.#subscription === undefined) return;
+      const action = `Unsubscribing from ${describeDestination(this.destination)}`;
+      debug?.(action);
+      await waitFor(action, undefined, this.#subscription.close(attempted));
+    } finally {
+      this.#owner.unsubscribed(this);
+    }
   }
 }
 
@@ -138,7 +155,7 @@ export async function* receiveUntilClosed(
   consumer: MessageConsumer,
   state: ResourceState,
 ): AsyncGenerator<ReceivedMessage> {
-  // A lost consumer is asked once more, so that the loop ends with the reason.
+  // A lost consumer is asked once more, so that the loop ends with the reason for the loss.
   while (!state.isClosed) {
     const message = await consumer.receive({ timeout: Infinity });
     if (message === undefined) return;

@@ -19,6 +19,7 @@ export const SUBSCRIPTION_RULES: Rules<SubscriptionOptions> = {
 export const CONSUMER_RULES: Rules<ConsumerOptions> = {
   ...SUBSCRIPTION_RULES,
   prefetch: is.integer(0, MAX_PREFETCH),
+  isListener: is.internal,
   concurrency: is.internal,
   keepsOrder: is.boolean,
   onLost: is.internal,

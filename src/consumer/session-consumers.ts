@@ -3,21 +3,21 @@ import { waitFor, type CallOptions, type Deadline } from '../support/deadline.js
 import { JmsError } from '../support/errors.js';
 import type { TransportSession } from '../transport/port.js';
 import type { ConsumerOptions } from './api.js';
+import { isHandedOver } from './delivery-state.js';
+import { accept, type TrackedDelivery } from './delivery-tracker.js';
 import { JmsConsumer, type ConsumerOwner } from './jms-consumer.js';
-import { accept, type UnackedDelivery, type PrefetchBuffer } from './prefetch-buffer.js';
 import type { SubscriptionPlan } from './option-rules.js';
-import { Unacknowledged, redeliver } from './unacknowledged.js';
 
-type Settle = (helds: readonly UnackedDelivery[]) => Promise<unknown>;
-
-/** The receiving half of a session: its consumers, and what they have handed over. */
+/** The receiving half of a session: its consumers, and the settling of what they have handed over. */
 export class SessionConsumers implements ConsumerOwner {
   readonly acknowledgesOnReceipt: boolean;
   readonly #consumers = new Set<JmsConsumer>();
-  readonly #lingering = new Set<JmsConsumer>();
-  readonly #unacknowledged = new Unacknowledged();
-  /** What a commit or an acknowledgement has taken and not yet finished with. */
-  readonly #settling = new Set<readonly UnackedDelivery[]>();
+  /** The closed consumers whose subscriptions stay until their messages are settled. */
+  readonly #awaitingUnsubscribe = new Set<JmsConsumer>();
+  /** The delivery behind each message that `receive()` has returned, for `acknowledge(message)`. */
+  readonly #received = new WeakMap<Message, TrackedDelivery>();
+  /** The deliveries of each acknowledgement, commit and rollback that is under way. */
+  readonly #settlements = new Set<readonly TrackedDelivery[]>();
 
   constructor(acknowledgesOnReceipt: boolean) {
     this.acknowledgesOnReceipt = acknowledgesOnReceipt;
@@ -35,34 +35,57 @@ export class SessionConsumers implements ConsumerOwner {
     return consumer;
   }
 
-  /** Acknowledges one message, or all. Returns a promise only if there is something to wait for. */
-  acknowledge(message: Message | undefined, options: CallOptions | undefined): Promise<void> | undefined {
-    if (message !== undefined && !this.#unacknowledged.knows(message)) {
+  /** The unacknowledged deliveries that a call on the whole session covers, or the one of the given message. */
+  unacknowledged(message?: Message): TrackedDelivery[] {
+    if (message === undefined) {
+      const covered = [...this.#consumers].filter((consumer) => !consumer.isSettledByListener);
+      return covered.flatMap(({ tracker }) => tracker.listHandedOver());
+    }
+    const tracked = this.#received.get(message);
+    if (tracked === undefined) {
       throw new JmsError(
         'ILLEGAL_STATE',
         'This session did not receive that message. Pass the object that receive() gave.',
       );
     }
-    const helds = this.#unacknowledged.take(message);
-    const answers = helds.map(accept);
-    if (this.#lingering.size === 0 && answers.every((answer) => answer === undefined)) return undefined;
-    return this.#settle(helds, () =>
-      waitFor('Acknowledging', options, Promise.all(answers.filter((answer) => answer !== undefined))),
-    );
+    return isHandedOver(tracked.state) ? [tracked] : [];
   }
 
-  settleAll(settle: Settle): Promise<void> {
-    return this.#settle(this.#unacknowledged.take(), settle);
+  /** Returns a promise only if there is something to wait for. */
+  acknowledge(deliveries: readonly TrackedDelivery[], options?: CallOptions): Promise<void> | undefined {
+    let answers: Promise<void>[] | undefined;
+    for (const tracked of deliveries) {
+      const answer = accept(tracked);
+      tracked.tracker.transition(tracked, answer === undefined ? 'settled' : 'settling');
+      if (answer === undefined) continue;
+      answers ??= [];
+      answers.push(answer);
+    }
+    if (answers === undefined && this.#awaitingUnsubscribe.size === 0) return undefined;
+    const answered = Promise.all(answers ?? []);
+    return this.settle(deliveries, () => waitFor('Acknowledging', options, answered));
   }
 
-  /** The consumers that lingered for the sake of these messages are detached afterwards. */
-  async #settle(helds: readonly UnackedDelivery[], settle: Settle): Promise<void> {
-    this.#settling.add(helds);
+  /** Runs an acknowledgement, commit or rollback. Closed consumers that stayed for these deliveries then unsubscribe. */
+  async settle(deliveries: readonly TrackedDelivery[], work: () => Promise<unknown>): Promise<void> {
+    this.#settlements.add(deliveries);
+    for (const tracked of deliveries) tracked.tracker.transition(tracked, 'settling');
     try {
-      await settle(helds);
+      await work();
     } finally {
-      this.#settling.delete(helds);
-      if (this.#lingering.size > 0) await this.#detachUnneeded();
+      this.#settlements.delete(deliveries);
+      for (const tracked of deliveries) tracked.tracker.transition(tracked, 'settled');
+      if (this.#awaitingUnsubscribe.size > 0) await this.#unsubscribeUnneeded();
+    }
+  }
+
+  /** Returns each delivery to the front of its consumer's buffer. */
+  redeliver(deliveries: readonly TrackedDelivery[]): void {
+    for (const { tracker, flow } of this.#consumers) {
+      const own = deliveries.filter((tracked) => tracked.tracker === tracker);
+      if (own.length === 0) continue;
+      tracker.redeliver(own);
+      flow.serveWaiters();
     }
   }
 
@@ -70,38 +93,34 @@ export class SessionConsumers implements ConsumerOwner {
     for (const consumer of this.#consumers) consumer.lose(error);
   }
 
-  /** Returns everything to the broker. */
+  /** Closes every consumer, which requeues all unacknowledged messages. */
   async close(): Promise<void> {
     const closing = Promise.all(Array.from(this.#consumers, (consumer) => consumer.close()));
-    redeliver(this.#unacknowledged.take());
+    this.redeliver(this.unacknowledged());
     await closing;
-    await Promise.all(Array.from(this.#consumers, (consumer) => consumer.detach()));
+    await Promise.all(Array.from(this.#consumers, (consumer) => consumer.unsubscribe()));
   }
 
-  handedOver(held: UnackedDelivery): void {
-    if (!this.acknowledgesOnReceipt) this.#unacknowledged.add(held);
+  received(tracked: TrackedDelivery): void {
+    this.#received.set(tracked.message, tracked);
   }
 
-  unsettledFrom(inbox: PrefetchBuffer): number {
-    return this.#unacknowledged.countFrom(inbox);
+  dependsOn({ tracker }: JmsConsumer): boolean {
+    if (tracker.handedOver > 0) return true;
+    return [...this.#settlements].some((deliveries) => deliveries.some((tracked) => tracked.tracker === tracker));
   }
 
-  dependsOn(inbox: PrefetchBuffer): boolean {
-    if (this.unsettledFrom(inbox) > 0) return true;
-    return [...this.#settling].some((helds) => helds.some((held) => held.inbox === inbox));
+  deferUnsubscribe(consumer: JmsConsumer): void {
+    this.#awaitingUnsubscribe.add(consumer);
   }
 
-  lingers(consumer: JmsConsumer): void {
-    this.#lingering.add(consumer);
-  }
-
-  detached(consumer: JmsConsumer): void {
+  unsubscribed(consumer: JmsConsumer): void {
     this.#consumers.delete(consumer);
-    this.#lingering.delete(consumer);
+    this.#awaitingUnsubscribe.delete(consumer);
   }
 
-  async #detachUnneeded(): Promise<void> {
-    const unneeded = [...this.#lingering].filter((consumer) => !this.dependsOn(consumer.inbox));
-    await Promise.all(unneeded.map((consumer) => consumer.detach()));
+  async #unsubscribeUnneeded(): Promise<void> {
+    const unneeded = [...this.#awaitingUnsubscribe].filter((consumer) => !this.dependsOn(consumer));
+    await Promise.all(unneeded.map((consumer) => consumer.unsubscribe()));
   }
 }

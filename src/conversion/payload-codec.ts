@@ -25,13 +25,18 @@ export class PayloadCodec {
     }
   }
 
-  decode(destination: Destination, message: Message): Promise<unknown> {
+  async decode(destination: Destination, message: Message): Promise<unknown> {
+    return this.decodeNow(destination, message);
+  }
+
+  /** Like `decode()`, but it returns a promise only if there may be something to wait for, and otherwise may throw. */
+  decodeNow(destination: Destination, message: Message): unknown {
     const subject = () => `A message from ${describeDestination(destination)}`;
     if (!this.#usesDefaults(destination)) return this.#read(destination, message, subject);
     try {
-      return Promise.resolve(defaultConverter.fromMessage(message));
+      return defaultConverter.fromMessage(message);
     } catch (error) {
-      return Promise.reject(toConversionError(subject(), error));
+      throw toConversionError(subject(), error);
     }
   }
 

@@ -1,17 +1,21 @@
-import type { TransactionContext } from '../transaction/transaction-context.js';
-import { runWithin } from '../transaction/scope.js';
 import { handleThrough } from '../middleware/middleware.js';
 import { onAbort } from '../support/abort.js';
 import { Deferred } from '../support/deferred.js';
 import { JmsError } from '../support/errors.js';
+import { runWithin } from '../transaction/scope.js';
+import type { TransactionContext } from '../transaction/transaction-context.js';
 import type { BatchHandler, MessageHandler } from './api.js';
-import type { InboundMessage, ListenerEndpoint } from './listener-endpoint.js';
+import { runInHandlerScope, type HandlerScope } from './handler-scope.js';
+import type { InboundMessage } from './inbound-message.js';
+import type { ListenerEndpoint } from './listener-endpoint.js';
 
 export interface Attempt {
-  readonly jobs: readonly InboundMessage[];
+  readonly messages: readonly InboundMessage[];
   readonly payloads: unknown[];
   readonly number: number;
-  readonly abandoned: AbortSignal;
+  /** Aborts when the messages can no longer be acknowledged. */
+  readonly signal: AbortSignal;
+  readonly scope: HandlerScope;
   readonly transaction: TransactionContext | undefined;
   readonly acknowledge: () => Promise<void>;
 }
@@ -23,54 +27,55 @@ const refuseToAcknowledge = (): never => {
   );
 };
 
-/** Calls the handler once: in its transaction, within its time, and through the middleware. */
-export function runAttempt(listener: ListenerEndpoint, attempt: Attempt): unknown {
-  const { transaction, abandoned, acknowledge } = attempt;
+/** Calls the handler once: in its transaction, within its timeout, and through the middleware. */
+export function runAttempt(endpoint: ListenerEndpoint, attempt: Attempt): unknown {
+  const { transaction, scope, signal, acknowledge } = attempt;
   const run = () =>
-    listener.settings.timeout === Infinity
-      ? call(listener, attempt, abandoned, acknowledge)
-      : callInTime(listener, attempt);
-  return transaction ? runWithin(transaction, run) : run();
+    endpoint.settings.timeout === Infinity
+      ? callHandler(endpoint, attempt, signal, acknowledge)
+      : callWithTimeout(endpoint, attempt);
+  return runInHandlerScope(scope, transaction ? () => runWithin(transaction, run) : run);
 }
 
-function call(
+function callHandler(
   { settings, handler, middleware }: ListenerEndpoint,
   attempt: Attempt,
   signal: AbortSignal,
-  acknowledgeJobs: () => Promise<void>,
+  acknowledgeMessages: () => Promise<void>,
 ): unknown {
   const { name, destination, batch, transacted } = settings;
-  const messages = attempt.jobs.map(({ message }) => message);
-  const [message] = messages;
-  const payload = batch ? attempt.payloads : attempt.payloads[0];
-  const number = attempt.number;
-  const acknowledge = transacted ? refuseToAcknowledge : acknowledgeJobs;
+  const { payloads, number } = attempt;
+  const messages = attempt.messages.map(({ message }) => message);
+  const message = messages[0];
+  const payload = batch ? payloads : payloads[0];
+  const acknowledge = transacted ? refuseToAcknowledge : acknowledgeMessages;
   const handle = () =>
     batch || message === undefined
-      ? (handler as BatchHandler)(attempt.payloads, { messages, attempt: number, signal, acknowledge })
+      ? (handler as BatchHandler)(payloads, { messages, attempt: number, signal, acknowledge })
       : (handler as MessageHandler)(payload, { message, attempt: number, signal, acknowledge });
+  if (middleware.length === 0) return handle();
   return handleThrough(middleware, { listener: name, destination, messages, payload, attempt: number, signal }, handle);
 }
 
-/** A handler that overruns is left behind, as one that never returns must not keep its place. */
-async function callInTime(listener: ListenerEndpoint, attempt: Attempt): Promise<unknown> {
-  const { timeout } = listener.settings;
+/** The attempt does not wait for a handler that has timed out, because one that never returns must not keep its place. */
+async function callWithTimeout(endpoint: ListenerEndpoint, attempt: Attempt): Promise<unknown> {
+  const { timeout } = endpoint.settings;
   const cancel = new AbortController();
-  const overrun = new Deferred();
+  const timedOut = new Deferred();
   let acknowledge = attempt.acknowledge;
   const timer = setTimeout(() => {
     const error = new JmsError('TIMEOUT', `The handler did not finish within ${timeout} ms.`);
-    acknowledge = () => overrun.promise;
-    overrun.reject(error);
+    acknowledge = () => timedOut.promise;
+    timedOut.reject(error);
     cancel.abort(error);
   }, timeout);
-  const stopListening = onAbort(attempt.abandoned, () => {
-    // It may be left behind by a stop, and must not keep the process alive then.
+  const stopListening = onAbort(attempt.signal, () => {
+    // A stop may leave the handler running, and its timer must not keep the process alive then.
     timer.unref();
-    cancel.abort(attempt.abandoned.reason);
+    cancel.abort(attempt.signal.reason);
   });
   try {
-    return await Promise.race([overrun.promise, call(listener, attempt, cancel.signal, () => acknowledge())]);
+    return await Promise.race([timedOut.promise, callHandler(endpoint, attempt, cancel.signal, () => acknowledge())]);
   } finally {
     clearTimeout(timer);
     stopListening();

@@ -1,31 +1,31 @@
 import { randomUUID } from 'node:crypto';
 import type { ConnectionSource } from '../connection/api.js';
-import type { Session } from '../session/api.js';
 import { textMessage } from '../message/create-message.js';
 import type { Destination } from '../message/destination.js';
-import type { ReceivedMessage } from '../message/message.js';
 import { fingerprintOf } from '../message/fingerprint.js';
+import type { ReceivedMessage } from '../message/message.js';
+import type { Session } from '../session/api.js';
 import type { ListenerSettings } from './settings.js';
 
-/** Where queues have no selectors, the notes on other messages are read too. */
+/** Where queues have no selectors, the markers of other messages are read too, up to this many in all. */
 const MAX_READ = 1_000;
-/** How long to wait for a note that is known to exist. Another process may be reading it. */
-const PATIENCE = 2_000;
+/** How long to wait for a marker that is known to exist, because another process may be reading it. */
+const MARKER_READ_TIMEOUT = 2_000;
 
-/** A note of this process is no sign of a death. */
+/** A marker with this id is no sign of a crash. */
 const THIS_PROCESS = randomUUID();
 
 const isOwn = ({ body }: ReceivedMessage) => body.value === THIS_PROCESS;
 
 /**
- * The notes on one message, each saying that a process began to handle it alone. They wait in the queue
- * `<dead-letter queue>.TRIALS` as a stored format: the process as text, and the message's digest as correlation id.
+ * The crash markers of one message. Each says that a process began to handle the message alone. They are a stored
+ * format in the queue `<dead-letter queue>.TRIALS`: the process id as text, and the message's digest as correlation id.
  */
 export class CrashMarkerStore {
   readonly #source: ConnectionSource;
   readonly #queue: Destination;
   readonly #key: string;
-  #hasOwnNote = false;
+  #hasOwnMarker = false;
 
   constructor(
     source: ConnectionSource,
@@ -37,56 +37,58 @@ export class CrashMarkerStore {
     this.#key = fingerprintOf(message, destination.name, subscribing.subscription);
   }
 
-  async countDeaths(signal: AbortSignal): Promise<number> {
-    const notes = await this.#read(
+  async countCrashes(signal: AbortSignal): Promise<number> {
+    const markers = await this.#read(
       () => false,
       () => true,
       signal,
     );
-    return notes.filter((note) => !isOwn(note)).length;
+    return markers.filter((marker) => !isOwn(marker)).length;
   }
 
   async add(signal: AbortSignal): Promise<void> {
-    // Even a send that fails may have arrived.
-    this.#hasOwnNote = true;
+    // The flag is set first, because even a send that fails may have arrived.
+    this.#hasOwnMarker = true;
     await this.#withSession(signal, (session) =>
       session.createProducer(this.#queue).send(textMessage(THIS_PROCESS), { correlationId: this.#key, signal }),
     );
   }
 
-  /** Removes this process's note: it is alive, but the trial has proved nothing. */
-  async withdraw(): Promise<void> {
-    if (this.#hasOwnNote) await this.#read(isOwn, (notes) => notes.some(isOwn));
+  /** Removes this process's marker, because the process is alive although the message is not settled. */
+  async removeOwn(): Promise<void> {
+    if (!this.#hasOwnMarker) return;
+    await this.#read(isOwn, (markers) => markers.some(isOwn));
+    this.#hasOwnMarker = false;
   }
 
-  /** Removes every note, once the message is settled. */
-  async clear(deaths: number): Promise<void> {
+  /** Removes every marker, once the message is settled. */
+  async removeAll(crashes: number): Promise<void> {
     await this.#read(
       () => true,
-      (notes) => notes.length >= deaths + Number(this.#hasOwnNote),
+      (markers) => markers.length >= crashes + Number(this.#hasOwnMarker),
     );
   }
 
   #read(
-    isToRemove: (note: ReceivedMessage) => boolean,
-    isEnough: (notes: ReceivedMessage[]) => boolean,
+    shouldRemove: (marker: ReceivedMessage) => boolean,
+    hasFoundAll: (markers: ReceivedMessage[]) => boolean,
     signal?: AbortSignal,
   ): Promise<ReceivedMessage[]> {
     return this.#withSession(signal, async (session, canSelect) => {
       const selector = canSelect ? `JMSCorrelationID = '${this.#key}'` : undefined;
       const consumer = await session.createConsumer(this.#queue, { selector, signal });
-      const notes: ReceivedMessage[] = [];
+      const markers: ReceivedMessage[] = [];
       for (let read = 0; read < MAX_READ; read++) {
-        const note = await consumer.receive({ timeout: isEnough(notes) ? 0 : PATIENCE, signal });
-        if (note === undefined) break;
-        if (note.correlationId === this.#key) notes.push(note);
+        const marker = await consumer.receive({ timeout: hasFoundAll(markers) ? 0 : MARKER_READ_TIMEOUT, signal });
+        if (marker === undefined) break;
+        if (marker.correlationId === this.#key) markers.push(marker);
       }
-      await Promise.all(notes.filter(isToRemove).map((note) => session.acknowledge(note)));
-      return notes;
+      await Promise.all(markers.filter(shouldRemove).map((marker) => session.acknowledge(marker)));
+      return markers;
     });
   }
 
-  /** Not the listener's connection, which may have been lost. */
+  /** The session is not on the listener's connection, which may have been lost. */
   async #withSession<T>(
     signal: AbortSignal | undefined,
     work: (session: Session, canSelect: boolean) => Promise<T>,

@@ -1,189 +1,199 @@
-import type { ReceivedMessage } from '../message/message.js';
+import type { TrackedDelivery } from '../consumer/delivery-tracker.js';
 import { onAbort } from '../support/abort.js';
 import { waitFor } from '../support/deadline.js';
+import { logIgnored } from '../support/debug.js';
 import { invalidArgument } from '../support/errors.js';
 import { yieldIfBusy } from '../support/event-loop.js';
 import { describeValue } from '../support/text.js';
-import type { ListenerConnection } from './listener-connection.js';
+import { WakeupSignal } from '../support/wakeup-signal.js';
 import { CommitFailureTracker } from './commit-failure-tracker.js';
-import type { InboundMessage, ListenerEndpoint } from './listener-endpoint.js';
+import type { ListenerTask } from './consumer-context.js';
+import type { InboundMessage } from './inbound-message.js';
+import { KeyOrderedExecutor } from './key-ordered-executor.js';
+import type { ListenerConnection } from './listener-connection.js';
+import type { ListenerEndpoint } from './listener-endpoint.js';
 import { ListenerInvoker } from './listener-invoker.js';
 import { readRetryHeaders } from './retry-headers.js';
-import { KeyOrderedExecutor } from './key-ordered-executor.js';
-import { prefetchFor } from './settings.js';
 import type { SessionConsumer } from './session-consumer.js';
+import { prefetchFor } from './settings.js';
 
-/** Takes messages from the consumers whenever a handler may start. It outlasts attachments, and so do its limits. */
+/**
+ * Takes messages from a listener's consumers whenever a handler may start. The dispatcher survives the listener's
+ * connections, so handlers that are left from a lost connection still count against the concurrency.
+ */
 export class Dispatcher {
-  readonly #listener: ListenerEndpoint;
-  readonly #scheduler: KeyOrderedExecutor;
-  readonly #failedCommits = new CommitFailureTracker();
-  /** Ends the waits for a message, so that each station looks at the state again. */
-  #waiting = new AbortController();
+  readonly executor: KeyOrderedExecutor<ListenerTask>;
+  readonly #endpoint: ListenerEndpoint;
+  readonly #commitFailures = new CommitFailureTracker();
+  /** Ends the waits for a message, so that each consumer's loop checks the listener's state again. */
+  readonly #reconfigured = new WakeupSignal();
 
-  constructor(listener: ListenerEndpoint) {
-    this.#listener = listener;
-    this.#scheduler = new KeyOrderedExecutor(listener.settings.concurrency);
-  }
-
-  get concurrency(): number {
-    return this.#scheduler.concurrency;
-  }
-
-  get isPaused(): boolean {
-    return this.#scheduler.isPaused;
+  constructor(endpoint: ListenerEndpoint) {
+    this.#endpoint = endpoint;
+    this.executor = new KeyOrderedExecutor(endpoint.settings.concurrency);
   }
 
   setConcurrency(concurrency: number): void {
-    this.#endWaits();
-    this.#scheduler.setConcurrency(concurrency);
+    this.#reconfigured.notify();
+    this.executor.setConcurrency(concurrency);
   }
 
   setPaused(isPaused: boolean): void {
-    this.#endWaits();
-    this.#scheduler.setPaused(isPaused);
+    this.#reconfigured.notify();
+    this.executor.setPaused(isPaused);
   }
 
-  idle(): Promise<void> {
-    return this.#scheduler.idle();
-  }
-
-  /** Resolves when the attachment is interrupted. A failure abandons it. */
-  async run(attachment: ListenerConnection): Promise<void> {
-    const { stopping, stations, retryStation } = attachment;
-    const { settings } = this.#listener;
-    const fail = (error: unknown) => (stopping.aborted ? undefined : attachment.abandon(error));
-    const serve = (station: SessionConsumer) => void this.#serve(attachment, station).catch(fail);
-    onAbort(stopping, () => {
-      this.#endWaits();
-      this.#scheduler.schedule();
-    });
-    stations.forEach(serve);
-    if (retryStation) serve(retryStation);
+  /** Resolves when the connection is stopping. A failure marks the connection as closed. */
+  async run(connection: ListenerConnection): Promise<void> {
+    const { stopping, consumers } = connection;
+    const { settings } = this.#endpoint;
+    const fail = (error: unknown) => {
+      if (stopping.aborted) logIgnored('stopping a listener', error);
+      else connection.markClosed(error);
+    };
+    const consume = (consumer: SessionConsumer) => void this.#consume(connection, consumer).catch(fail);
+    onAbort(stopping, () => this.#wakeConsumers());
+    connection.allConsumers.forEach(consume);
     while (!stopping.aborted) {
-      const { concurrency } = this;
-      if (!settings.transacted) for (const station of stations) station.widen(prefetchFor(settings, concurrency));
-      if (settings.transacted && stations.size < concurrency) {
-        await waitFor('Subscribing', { timeout: Infinity, signal: stopping }, attachment.addStation(concurrency)).then(
-          serve,
-          fail,
-        );
-      } else await aborted(this.#waiting.signal);
+      const { concurrency } = this.executor;
+      if (settings.transacted && consumers.size < concurrency) {
+        const adding = connection.addConsumer(concurrency);
+        await waitFor('Subscribing', { timeout: Infinity, signal: stopping }, adding).then(consume, fail);
+        continue;
+      }
+      if (!settings.transacted)
+        for (const consumer of consumers) consumer.raisePrefetch(prefetchFor(settings, concurrency));
+      await this.#reconfigured.wait();
     }
   }
 
-  async #serve(attachment: ListenerConnection, station: SessionConsumer): Promise<void> {
-    const { transacted, batch, groupBy } = this.#listener.settings;
+  async #consume(connection: ListenerConnection, consumer: SessionConsumer): Promise<void> {
+    const { executor } = this;
+    const endpoint = this.#endpoint;
+    const { transacted, batch, groupBy } = endpoint.settings;
     const isPlain = batch === undefined && groupBy === undefined;
-    const { stopping } = attachment;
-    const scheduler = this.#scheduler;
-    const processor = new ListenerInvoker(this.#listener, attachment, station, this.#failedCommits, scheduler);
+    const { stopping } = connection;
+    const invoker = new ListenerInvoker({
+      endpoint,
+      connection,
+      consumer,
+      executor,
+      commitFailures: this.#commitFailures,
+    });
     while (!stopping.aborted) {
-      if (station.isEmpty && attachment.isSurplus(station, this.concurrency)) return this.#dismiss(attachment, station);
-      if (station.fetchesAhead && station !== attachment.retryStation && attachment.takesTurns(this.concurrency))
-        station.stopFetchingAhead();
-      const hasRoom = scheduler.hasRoom && (transacted ? station.isEmpty : station.hasRoom);
-      const pause = hasRoom && attachment.hasTurn(station) ? yieldIfBusy() : scheduler.changed();
+      if (transacted) {
+        const { concurrency } = executor;
+        if (connection.isSurplus(consumer, concurrency)) return this.#removeConsumer(connection, consumer);
+        const mayPrefetch = consumer === connection.retryConsumer || !connection.fetchesSerially(concurrency);
+        if (consumer.isPrefetching && !mayPrefetch) consumer.stopPrefetching();
+      }
+      const hasRoom = executor.hasRoom && consumer.hasRoom && (!transacted || consumer.isFree);
+      const pause = hasRoom && connection.mayFetch(consumer) ? yieldIfBusy() : executor.changed.wait();
       if (pause !== undefined) {
         await pause;
         continue;
       }
-      station.activity = 'fetching';
-      const ready = isPlain ? station.poll() : undefined;
-      const jobs = ready ? [this.#jobFor(ready)] : await this.#gather(attachment, station);
-      station.activity = undefined;
-      if (jobs.length === 0) scheduler.schedule();
-      else {
-        scheduler.add({
-          groups: groupsOf(jobs),
-          isExclusive: jobs.some(({ isSuspect }) => isSuspect),
-          cancelled: stopping,
-          run: () => attachment.track(processor.run(jobs)),
-        });
+      consumer.activity = 'fetching';
+      const prefetched = isPlain ? consumer.flow.poll() : undefined;
+      const messages = prefetched ? [this.#toInbound(prefetched)] : await this.#receive(connection, consumer);
+      consumer.activity = undefined;
+      if (messages.length === 0) {
+        executor.schedule();
+        continue;
       }
+      executor.submit({
+        consumer,
+        groups: groupsOf(messages),
+        isExclusive: messages.some(isSuspect),
+        cancelled: stopping,
+        startedAt: 0,
+        run: () => connection.track(invoker.run(messages)),
+      });
     }
   }
 
-  async #dismiss({ stations }: ListenerConnection, station: SessionConsumer): Promise<void> {
-    station.activity = 'closing';
-    await station.session.close();
-    stations.delete(station);
-    this.#endWaits();
-    this.#scheduler.schedule();
+  async #removeConsumer({ consumers }: ListenerConnection, consumer: SessionConsumer): Promise<void> {
+    consumer.activity = 'closing';
+    await consumer.session.close();
+    consumers.delete(consumer);
+    this.#wakeConsumers();
+  }
+
+  #wakeConsumers(): void {
+    this.#reconfigured.notify();
+    this.executor.schedule();
   }
 
   /** Waits for one message, and then for the rest of its batch. */
-  async #gather(attachment: ListenerConnection, station: SessionConsumer): Promise<InboundMessage[]> {
-    const { batch } = this.#listener.settings;
-    const { signal } = this.#waiting;
-    const first = station.poll() ?? (await station.receive(signal));
+  async #receive(connection: ListenerConnection, consumer: SessionConsumer): Promise<InboundMessage[]> {
+    const { batch, groupBy } = this.#endpoint.settings;
+    const { signal } = this.#reconfigured;
+    const first = consumer.flow.poll() ?? (await consumer.receive(signal));
     if (first === undefined) return [];
-    const messages = [first];
+    const deliveries = [first];
     if (batch !== undefined) {
-      const enough = new AbortController();
-      void attachment.track(attachment.sleep(batch.maxWait, enough.signal)).then(() => enough.abort());
-      const stopListening = onAbort(signal, () => enough.abort());
+      const waitEnded = new AbortController();
+      void connection.track(connection.sleep(batch.maxWait, waitEnded.signal)).then(() => waitEnded.abort());
+      const stopListening = onAbort(signal, () => waitEnded.abort());
       try {
-        while (messages.length < batch.size && station.hasRoom) {
-          const message = station.poll() ?? (await station.receive(enough.signal));
-          if (message === undefined) break;
-          messages.push(message);
+        while (deliveries.length < batch.size && consumer.hasRoom) {
+          const tracked = consumer.flow.poll() ?? (await consumer.receive(waitEnded.signal));
+          if (tracked === undefined) break;
+          deliveries.push(tracked);
         }
       } finally {
-        enough.abort(GATHERED);
+        waitEnded.abort(BATCH_COMPLETE);
         stopListening();
       }
     }
-    const jobs = messages.map((message) => this.#jobFor(message));
-    if (this.#listener.settings.groupBy) await attachment.track(Promise.all(jobs.map((job) => this.#findGroup(job))));
-    return jobs;
+    const messages = deliveries.map((tracked) => this.#toInbound(tracked));
+    if (groupBy) {
+      consumer.groupingSince = Date.now();
+      await connection.track(Promise.all(messages.map((inbound) => this.#findGroup(inbound))));
+      consumer.groupingSince = undefined;
+    }
+    return messages;
   }
 
-  #jobFor(delivered: ReceivedMessage): InboundMessage {
-    const { destination, retry, groupBy } = this.#listener.settings;
-    const { message, earlierAttempts } = readRetryHeaders(delivered, destination);
-    const isSuspect = delivered.deliveryCount > retry.suspectAfter;
+  #toInbound(tracked: TrackedDelivery): InboundMessage {
+    const { destination, retry, groupBy } = this.#endpoint.settings;
+    const { message, earlierAttempts } = readRetryHeaders(tracked.message, destination);
     return {
-      delivered,
+      tracked,
       message,
       earlierAttempts,
-      isSuspect,
-      group: groupBy ? undefined : delivered.groupId,
+      isSuspect: tracked.message.deliveryCount > retry.suspectAfter,
+      group: groupBy ? undefined : message.groupId,
       decoding: undefined,
       acknowledging: undefined,
     };
   }
 
-  /** A failure is one of conversion, which the first attempt meets. Converting may be what kills, so a suspect waits. */
-  async #findGroup(job: InboundMessage): Promise<void> {
-    const { codec, settings } = this.#listener;
-    if (job.isSuspect) return;
-    job.decoding = codec.decode(settings.destination, job.message).then((payload) => {
-      const key: unknown = settings.groupBy?.(payload, job.message) ?? undefined;
-      if (typeof key === 'string' || typeof key === 'number' || typeof key === 'bigint') job.group = String(key);
+  /** A failure here counts as one of conversion, and the first attempt reports it. */
+  async #findGroup(inbound: InboundMessage): Promise<void> {
+    const { codec, settings } = this.#endpoint;
+    // A suspected poison message is not converted early, because the conversion may be what crashes the process.
+    if (inbound.isSuspect) return;
+    inbound.decoding = codec.decode(settings.destination, inbound.message).then((payload) => {
+      const key: unknown = settings.groupBy?.(payload, inbound.message) ?? undefined;
+      if (typeof key === 'string' || typeof key === 'number' || typeof key === 'bigint') inbound.group = String(key);
       else if (key !== undefined)
         throw invalidArgument(`groupBy must return a string or a number, not ${describeValue(key)}.`);
       return payload;
     });
-    await Promise.allSettled([job.decoding]);
-  }
-
-  #endWaits(): void {
-    const waiting = this.#waiting;
-    this.#waiting = new AbortController();
-    waiting.abort();
+    await Promise.allSettled([inbound.decoding]);
   }
 }
 
-/** Without a reason of ours, each abort would build an error. */
-const GATHERED = Symbol('gathered');
+/** An abort without a reason builds an error with a stack, which is costly. */
+const BATCH_COMPLETE = Symbol('batch complete');
 
 const NO_GROUPS: readonly string[] = [];
 
-function groupsOf(jobs: readonly InboundMessage[]): readonly string[] {
-  if (jobs.length === 1 && jobs[0]?.group === undefined) return NO_GROUPS;
-  const groups = jobs.map(({ group }) => group).filter((group) => group !== undefined);
+const isSuspect = (inbound: InboundMessage) => inbound.isSuspect;
+
+function groupsOf(messages: readonly InboundMessage[]): readonly string[] {
+  if (messages.length === 1 && messages[0]?.group === undefined) return NO_GROUPS;
+  const groups = messages.map(({ group }) => group).filter((group) => group !== undefined);
   return groups.length > 1 ? [...new Set(groups)] : groups;
 }
-
-const aborted = (signal: AbortSignal) => new Promise<void>((resolve) => onAbort(signal, resolve));

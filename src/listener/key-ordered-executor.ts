@@ -1,34 +1,37 @@
-import { Deferred } from '../support/deferred.js';
 import { Fifo } from '../support/fifo.js';
+import { WakeupSignal } from '../support/wakeup-signal.js';
 
 export interface Task {
-  /** It starts only when all earlier work of these groups has finished. */
+  /** The task starts only when all earlier tasks of these groups have finished. */
   readonly groups: readonly string[];
-  /** Nothing else may run beside it. */
+  /** No other task may run beside an exclusive one. */
   readonly isExclusive: boolean;
-  /** Once this aborts, it is not started. */
+  /** The task is not started once this has aborted. */
   readonly cancelled: AbortSignal;
-  /** Never rejects. */
+  /** When the task started, in milliseconds since the epoch. The executor sets this. */
+  startedAt: number;
+  /** The promise never rejects. */
   run(): Promise<void>;
 }
 
-interface QueuedTask {
-  readonly work: Task;
-  /** In how many of its groups other work is ahead. */
-  behind: number;
+interface QueuedTask<T> {
+  readonly task: T;
+  /** In how many of the task's groups another task is ahead of it. */
+  blockedBy: number;
 }
 
-/** Decides when work starts. What waits for its group takes no handler's place. */
-export class KeyOrderedExecutor {
-  readonly #ready = new Fifo<Task>();
-  readonly #exclusive = new Fifo<Task>();
-  /** For each group with work that is ready or running, what waits behind that. */
-  readonly #groupQueues = new Map<string, Fifo<QueuedTask>>();
+/** Runs tasks within a concurrency limit, and those of one group in order. A waiting task takes no handler's place. */
+export class KeyOrderedExecutor<T extends Task> {
+  /** Notified whenever a task may have started or ended, or a setting has changed. */
+  readonly changed = new WakeupSignal();
+  readonly #ready = new Fifo<T>();
+  readonly #exclusive = new Fifo<T>();
+  /** For each group with a ready or running task, the tasks that wait behind that one. */
+  readonly #groupQueues = new Map<string, Fifo<QueuedTask<T>>>();
+  readonly #running = new Set<T>();
   #concurrency: number;
-  #running = 0;
   #isRunningAlone = false;
   #isPaused = false;
-  #changed: Deferred | undefined;
 
   constructor(concurrency: number) {
     this.#concurrency = concurrency;
@@ -42,86 +45,104 @@ export class KeyOrderedExecutor {
     return this.#isPaused;
   }
 
-  /** Whether more work could start at once. */
+  /** The running tasks, the oldest first. */
+  get running(): ReadonlySet<T> {
+    return this.#running;
+  }
+
+  /** Whether another task could start at once. */
   get hasRoom(): boolean {
     const isReserved = this.#isRunningAlone || this.#exclusive.size > 0;
-    return !this.#isPaused && !isReserved && this.#running + this.#ready.size < this.#concurrency;
+    return !this.#isPaused && !isReserved && this.#running.size + this.#ready.size < this.#concurrency;
+  }
+
+  /** Whether another task cannot start before this running one has ended, however many handlers are free. */
+  isBlockingOthers(task: T): boolean {
+    return this.#exclusive.size > 0 || task.groups.some((group) => (this.#groupQueues.get(group)?.size ?? 0) > 0);
   }
 
   setConcurrency(concurrency: number): void {
     this.#concurrency = concurrency;
-    this.schedule();
+    this.scheduleSoon();
   }
 
   setPaused(isPaused: boolean): void {
     this.#isPaused = isPaused;
-    this.schedule();
+    this.scheduleSoon();
   }
 
-  add(work: Task): void {
-    const ticket: QueuedTask = { work, behind: 0 };
-    for (const group of work.isExclusive ? [] : work.groups) {
-      const line = this.#groupQueues.get(group);
-      if (line === undefined) this.#groupQueues.set(group, new Fifo());
-      else {
-        line.push(ticket);
-        ticket.behind++;
-      }
-    }
-    if (ticket.behind === 0) (work.isExclusive ? this.#exclusive : this.#ready).push(work);
+  submit(task: T): void {
+    if (task.isExclusive) this.#exclusive.push(task);
+    else if (task.groups.length === 0 || this.#joinGroups(task)) this.#ready.push(task);
     this.schedule();
   }
 
   async idle(): Promise<void> {
-    while (this.#running > 0) await this.changed();
+    while (this.#running.size > 0) await this.changed.wait();
   }
 
-  /** For running work that is about to call a handler again. */
+  /** A running task calls this before it invokes a handler again. */
   async whilePaused(cancelled: AbortSignal): Promise<void> {
-    while (this.#isPaused && !cancelled.aborted) await this.changed();
+    while (this.#isPaused && !cancelled.aborted) await this.changed.wait();
   }
 
-  /** Resolves at the next `review()`. */
-  changed(): Promise<void> {
-    return (this.#changed ??= new Deferred()).promise;
-  }
-
-  /** Starts what may start, and wakes those who wait for a change. */
+  /** Starts the tasks that may start, and notifies `changed`. */
   schedule(): void {
-    for (let work; (work = this.#next());) {
-      this.#running++;
-      this.#isRunningAlone = work.isExclusive;
-      void this.#run(work);
+    for (let task = this.#next(); task !== undefined; task = this.#next()) this.#start(task);
+    this.changed.notify();
+  }
+
+  /** For a caller outside the listener, such as the application or a transport, within whose call no handler may start. */
+  scheduleSoon(): void {
+    queueMicrotask(() => this.schedule());
+  }
+
+  /** Returns whether the task is the first in all of its groups. */
+  #joinGroups(task: T): boolean {
+    const queued: QueuedTask<T> = { task, blockedBy: 0 };
+    for (const group of task.groups) {
+      const queue = this.#groupQueues.get(group);
+      if (queue === undefined) this.#groupQueues.set(group, new Fifo());
+      else {
+        queue.push(queued);
+        queued.blockedBy++;
+      }
     }
-    this.#changed?.resolve();
-    this.#changed = undefined;
+    return queued.blockedBy === 0;
   }
 
-  #next(): Task | undefined {
-    this.#dropCancelled(this.#ready);
-    this.#dropCancelled(this.#exclusive);
-    if (this.#isPaused || this.#isRunningAlone || this.#running >= this.#concurrency) return undefined;
-    return this.#ready.shift() ?? (this.#running === 0 ? this.#exclusive.shift() : undefined);
-  }
-
-  #dropCancelled(queue: Fifo<Task>): void {
-    while (queue.first?.cancelled.aborted) this.#leaveLines(queue.shift());
-  }
-
-  async #run(work: Task): Promise<void> {
-    await work.run();
-    this.#running--;
-    this.#isRunningAlone = false;
-    this.#leaveLines(work);
-    this.schedule();
-  }
-
-  #leaveLines(work: Task | undefined): void {
-    if (work === undefined || work.isExclusive) return;
-    for (const group of work.groups) {
+  #leaveGroups(task: T | undefined): void {
+    if (task === undefined || task.isExclusive) return;
+    for (const group of task.groups) {
       const next = this.#groupQueues.get(group)?.shift();
       if (next === undefined) this.#groupQueues.delete(group);
-      else if (--next.behind === 0) this.#ready.push(next.work);
+      else {
+        next.blockedBy--;
+        if (next.blockedBy === 0) this.#ready.push(next.task);
+      }
     }
+  }
+
+  #next(): T | undefined {
+    this.#dropCancelled(this.#ready);
+    this.#dropCancelled(this.#exclusive);
+    if (this.#isPaused || this.#isRunningAlone || this.#running.size >= this.#concurrency) return undefined;
+    return this.#ready.shift() ?? (this.#running.size === 0 ? this.#exclusive.shift() : undefined);
+  }
+
+  #dropCancelled(queue: Fifo<T>): void {
+    while (queue.first?.cancelled.aborted) this.#leaveGroups(queue.shift());
+  }
+
+  #start(task: T): void {
+    this.#running.add(task);
+    this.#isRunningAlone = task.isExclusive;
+    task.startedAt = Date.now();
+    void task.run().then(() => {
+      this.#running.delete(task);
+      this.#isRunningAlone = false;
+      this.#leaveGroups(task);
+      this.schedule();
+    });
   }
 }

@@ -5,144 +5,151 @@ import { onAbort, sleep } from '../support/abort.js';
 import type { CallOptions } from '../support/deadline.js';
 import type { JmsError } from '../support/errors.js';
 import { requireFeature } from '../transport/capabilities.js';
-import { report, type ListenerEndpoint } from './listener-endpoint.js';
+import { HeldMessages } from './held-messages.js';
+import type { ListenerEndpoint } from './listener-endpoint.js';
 import { retryQueueOf } from './retry-headers.js';
-import { prefetchFor } from './settings.js';
 import { SessionConsumer } from './session-consumer.js';
+import { prefetchFor } from './settings.js';
 
-/** A listener's hold on the broker. After a lost connection the listener gets a new one. */
+/** A listener's connection and consumers. After a loss, the listener's container opens a new one. */
 export class ListenerConnection {
   readonly source: ConnectionSource;
   readonly connection: Connection;
-  /** One, or in a transacted listener one for each unit of concurrency. */
-  readonly stations = new Set<SessionConsumer>();
-  /** For the retries of a subscription to a topic. */
-  retryStation: SessionConsumer | undefined;
-  readonly #listener: ListenerEndpoint;
-  readonly #interrupt = new AbortController();
-  readonly #abandon = new AbortController();
+  /** There is one consumer, or in a transacted listener one for each unit of concurrency. */
+  readonly consumers = new Set<SessionConsumer>();
+  readonly held: HeldMessages;
+  /** The consumer of a topic subscription's retry queue. */
+  retryConsumer: SessionConsumer | undefined;
+  readonly #endpoint: ListenerEndpoint;
+  readonly #stopping = new AbortController();
+  readonly #closed = new AbortController();
 
   static async open(
     source: ConnectionSource,
-    listener: ListenerEndpoint,
+    endpoint: ListenerEndpoint,
     concurrency: number,
     signal: AbortSignal,
   ): Promise<ListenerConnection> {
-    const anonymous = listener.settings.subscribing.subscription === undefined;
-    const attachment = new ListenerConnection(source, await source.createConnection({ anonymous, signal }), listener);
-    const stopListening = onAbort(signal, () => attachment.abandon(signal.reason));
+    const anonymous = endpoint.settings.subscribing.subscription === undefined;
+    const opened = new ListenerConnection(source, await source.createConnection({ anonymous, signal }), endpoint);
+    const stopListening = onAbort(signal, () => opened.markClosed(signal.reason));
     try {
-      await attachment.#subscribe(concurrency);
-      return attachment;
+      await opened.#subscribe(concurrency);
+      return opened;
     } catch (error) {
-      await attachment.close({ timeout: 1_000 });
+      await opened.close({ timeout: 1_000 });
       throw error;
     } finally {
       stopListening();
     }
   }
 
-  private constructor(source: ConnectionSource, connection: Connection, listener: ListenerEndpoint) {
+  private constructor(source: ConnectionSource, connection: Connection, endpoint: ListenerEndpoint) {
     this.source = source;
     this.connection = connection;
-    this.#listener = listener;
-    void connection.closed.then((reason) => this.abandon(reason));
+    this.#endpoint = endpoint;
+    this.held = new HeldMessages(endpoint, this.stopping, this.closed);
+    void connection.closed.then((reason) => this.markClosed(reason));
   }
 
-  /** Aborts when nothing new should begin: no further attempt, and no wait for one. */
+  /** Aborts when no new work may begin: no further message, attempt or wait for an attempt. */
   get stopping(): AbortSignal {
-    return this.#interrupt.signal;
+    return this.#stopping.signal;
   }
 
-  /** Aborts when the messages in hand can no longer be acknowledged. */
+  /** Aborts when the unacknowledged messages can no longer be acknowledged. */
   get closed(): AbortSignal {
-    return this.#abandon.signal;
+    return this.#closed.signal;
   }
 
   get retryQueue(): Destination {
-    return retryQueueOf(this.#listener.settings, this.connection.clientId);
+    return retryQueueOf(this.#endpoint.settings, this.connection.clientId);
   }
 
-  /** Whether a change of concurrency has left no use for the station. */
-  isSurplus(station: SessionConsumer, concurrency: number): boolean {
-    if (!this.#listener.settings.transacted || station === this.retryStation) return false;
-    const staying = [...this.stations].filter(({ activity }) => activity !== 'closing');
-    // The one that holds prefetched messages for all is the last to go.
-    const isNeeded = station.fetchesAhead && staying.some(({ fetchesAhead }) => !fetchesAhead);
+  get allConsumers(): SessionConsumer[] {
+    return this.retryConsumer ? [...this.consumers, this.retryConsumer] : [...this.consumers];
+  }
+
+  /** Whether a lower concurrency has left no use for the consumer. */
+  isSurplus(consumer: SessionConsumer, concurrency: number): boolean {
+    if (!this.#endpoint.settings.transacted || consumer === this.retryConsumer) return false;
+    if (!consumer.isFree || consumer.tracker.counts.held > 0) return false;
+    const staying = [...this.consumers].filter(({ activity }) => activity !== 'closing');
+    // A consumer that has prefetched messages for all the others is the last to close.
+    const isNeeded = consumer.isPrefetching && staying.some(({ isPrefetching }) => !isPrefetching);
     return staying.length > concurrency && !isNeeded;
   }
 
-  /** A broker without groups would spread one over the stations. They keep its order by fetching one at a time. */
-  takesTurns(concurrency: number): boolean {
-    const { transacted, isDurable } = this.#listener.settings;
+  /** A broker without groups would spread a group over the consumers, so they keep its order by fetching one at a time. */
+  fetchesSerially(concurrency: number): boolean {
+    const { transacted, isDurable } = this.#endpoint.settings;
     return transacted && isDurable && concurrency > 1 && this.connection.capabilities.groups === 'emulated';
   }
 
-  hasTurn(station: SessionConsumer): boolean {
-    return (
-      station.fetchesAhead || [...this.stations].every((other) => !other.fetchesAhead && other.activity === undefined)
-    );
+  /** A consumer that does not prefetch may fetch only while no other consumer does. */
+  mayFetch(consumer: SessionConsumer): boolean {
+    if (consumer.isPrefetching) return true;
+    return [...this.consumers].every((other) => !other.isPrefetching && other.activity === undefined);
   }
 
-  async addStation(concurrency: number): Promise<SessionConsumer> {
-    const { settings } = this.#listener;
+  async addConsumer(concurrency: number): Promise<SessionConsumer> {
+    const { settings } = this.#endpoint;
     const count = settings.transacted ? concurrency : 1;
-    const prefetch = Math.floor(prefetchFor(settings, concurrency) / count);
-    const station = await this.#openStation(
+    const prefetch = this.fetchesSerially(concurrency) ? 0 : Math.floor(prefetchFor(settings, concurrency) / count);
+    const consumer = await this.#openConsumer(
       settings.destination,
       settings.subscribing,
       prefetch,
-      this.takesTurns(concurrency) ? undefined : concurrency / count,
+      concurrency / count,
     );
-    this.stations.add(station);
-    return station;
+    this.consumers.add(consumer);
+    return consumer;
   }
 
-  /** Returns `work`, which a test broker then knows to be under way. */
+  /** Tells a test broker that the listener is busy until `work` settles, and returns `work`. */
   track<T>(work: Promise<T>): Promise<T> {
     this.connection.extensions?.testClock?.track(work);
     return work;
   }
 
-  /** Waits by a test broker's clock if there is one. Only within tracked work. */
+  /** Waits by a test broker's clock if there is one. Only work that was passed to `track()` may call this. */
   sleep(delay: number, signal: AbortSignal): Promise<boolean> {
     return this.connection.extensions?.testClock?.sleep(delay, signal) ?? sleep(delay, signal);
   }
 
-  interrupt(reason?: unknown): void {
-    this.#interrupt.abort(reason);
+  markStopping(reason?: unknown): void {
+    this.#stopping.abort(reason);
   }
 
-  abandon(reason?: unknown): void {
-    this.#abandon.abort(reason);
-    this.interrupt(reason);
+  markClosed(reason?: unknown): void {
+    this.#closed.abort(reason);
+    this.markStopping(reason);
   }
 
   close(options?: CallOptions): Promise<void> {
-    this.abandon();
+    this.markClosed();
     return this.connection.close(options);
   }
 
   async #subscribe(concurrency: number): Promise<void> {
-    const { settings } = this.#listener;
+    const { settings } = this.#endpoint;
     if (settings.retry.mode === 'resend') requireFeature(this.connection, 'deliveryDelay');
     await Promise.all(
-      Array.from({ length: settings.transacted ? concurrency : 1 }, () => this.addStation(concurrency)),
+      Array.from({ length: settings.transacted ? concurrency : 1 }, () => this.addConsumer(concurrency)),
     );
     if (settings.retry.mode === 'resend' && settings.destination.kind === 'topic') {
       const prefetch = concurrency * (settings.batch?.size ?? 1);
-      this.retryStation = await this.#openStation(this.retryQueue, {}, prefetch, concurrency);
+      this.retryConsumer = await this.#openConsumer(this.retryQueue, {}, prefetch, concurrency);
     }
   }
 
-  /** Without `handlers`, it fetches nothing ahead. */
-  async #openStation(
+  async #openConsumer(
     destination: Destination,
     subscribing: SubscriptionOptions,
     prefetch: number,
-    handlers: number | undefined,
+    handlers: number,
   ): Promise<SessionConsumer> {
-    const { transacted, batch, groupBy } = this.#listener.settings;
+    const { transacted, batch, groupBy } = this.#endpoint.settings;
     const signal = this.closed;
     const session = await this.connection.createSession({
       ...(transacted ? { transacted } : { acknowledge: 'client' }),
@@ -150,12 +157,13 @@ export class ListenerConnection {
     });
     const consumer = await session.createConsumer(destination, {
       ...subscribing,
-      ...(handlers && { prefetch, concurrency: handlers * (batch?.size ?? 1) }),
+      ...(prefetch > 0 && { prefetch, concurrency: handlers * (batch?.size ?? 1) }),
+      isListener: true,
       keepsOrder: groupBy !== undefined,
-      onUnreadable: (error: JmsError) => report(this.#listener, 'convert', error, 1),
-      onLost: (error: JmsError) => this.abandon(error),
+      onUnreadable: (error: JmsError) => this.#endpoint.monitor.reportError('convert', error, 1),
+      onLost: (error: JmsError) => this.markClosed(error),
       signal,
     });
-    return new SessionConsumer(session, consumer, prefetch, handlers !== undefined);
+    return new SessionConsumer(session, consumer);
   }
 }

@@ -1,39 +1,43 @@
-import { outsideTransactions } from '../transaction/scope.js';
 import type { ConnectionSource } from '../connection/api.js';
 import { reconnectSettings, type ReconnectSettings } from '../connection/reconnect.js';
 import type { Destination } from '../message/destination.js';
 import { onAbort, sleep } from '../support/abort.js';
 import { backoffDelay } from '../support/backoff.js';
 import { CALL_RULES, DEFAULT_TIMEOUT, Deadline, waitFor, type CallOptions } from '../support/deadline.js';
-import { JmsError, closedError, hasCode, ignore } from '../support/errors.js';
+import { debug, ignoreError, logIgnored } from '../support/debug.js';
+import { JmsError, closedError, hasCode, markHandled } from '../support/errors.js';
 import { checkOptions, checkValue } from '../support/options.js';
+import { quote } from '../support/text.js';
+import { outsideTransactions } from '../transaction/scope.js';
 import type { ListenerState, MessageListenerContainer } from './api.js';
-import { ListenerConnection } from './listener-connection.js';
 import { Dispatcher } from './dispatcher.js';
-import { report, type ListenerEndpoint } from './listener-endpoint.js';
+import { withoutWaitingForCaller } from './handler-scope.js';
+import { ListenerConnection } from './listener-connection.js';
+import type { ListenerEndpoint } from './listener-endpoint.js';
 import { concurrencyRule } from './option-rules.js';
 import { checkConcurrency } from './settings.js';
+import { stallReasonOf } from './stall-detection.js';
 
-/** The least time to give messages back in, however long the handlers took. */
+/** The least time for requeueing the unacknowledged messages, however long the handlers took. */
 const MIN_CLOSE_TIMEOUT = 1_000;
 
-/** After a refused commit it subscribes again even where it would not reconnect. */
+/** After a refused commit the listener subscribes again, even if its client does not reconnect. */
 const ONE_ATTEMPT = reconnectSettings({ maxAttempts: 1 });
 
-/** The client that a container belongs to. */
+/** What a container needs of the client that it belongs to. */
 export interface ContainerHost {
   readonly connections: ConnectionSource;
-  /** Told of every start, and sees to it that a failed one is no unhandled rejection. */
+  /** Called for every start. The client makes sure that a failed start is no unhandled rejection. */
   starting(subscribed: Promise<void>): void;
   throwIfClosing(): void;
-  dismiss(container: ListenerContainer): void;
+  remove(container: ListenerContainer): void;
 }
 
-/** From one start to its stop. */
+/** The time from one start to its stop. */
 interface ContainerRun {
   readonly stop: AbortController;
   readonly subscribed: Promise<void>;
-  /** Resolves once it is stopped, with the attachment that it then had. */
+  /** Resolves once the run is stopped, with the connection that it then had. */
   readonly finished: Promise<ListenerConnection | undefined>;
   isSubscribed: boolean;
 }
@@ -44,31 +48,37 @@ export class ListenerContainer implements MessageListenerContainer {
   readonly destination: Destination;
   readonly sendTo: Destination | undefined;
   readonly autoStart: boolean;
-  /** Why it is recovering, or has failed. */
+  /** Why the listener is recovering, or has failed. */
   failure: { readonly error: unknown } | undefined;
-  readonly #listener: ListenerEndpoint;
+  readonly #endpoint: ListenerEndpoint;
   readonly #host: ContainerHost;
   readonly #dispatcher: Dispatcher;
   #run: ContainerRun | undefined;
+  #latestConnection: ListenerConnection | undefined;
+  #resumedAt = 0;
   #isDisposed = false;
-  /** `hurry` ends its wait for the handlers. */
-  #stopping: { readonly done: Promise<void>; readonly hurry: AbortController } | undefined;
+  /** The stop that is under way. `timedOut` ends its wait for the handlers. */
+  #stopping: { readonly done: Promise<void>; readonly timedOut: AbortController } | undefined;
 
-  constructor(listener: ListenerEndpoint, host: ContainerHost) {
-    this.name = listener.settings.name;
-    this.destination = listener.settings.destination;
-    this.sendTo = listener.settings.sendTo;
-    this.autoStart = listener.settings.autoStart;
-    this.#listener = listener;
+  constructor(endpoint: ListenerEndpoint, host: ContainerHost) {
+    this.name = endpoint.settings.name;
+    this.destination = endpoint.settings.destination;
+    this.sendTo = endpoint.settings.sendTo;
+    this.autoStart = endpoint.settings.autoStart;
+    this.#endpoint = endpoint;
     this.#host = host;
-    this.#dispatcher = new Dispatcher(listener);
+    this.#dispatcher = new Dispatcher(endpoint);
+  }
+
+  get endpoint(): ListenerEndpoint {
+    return this.#endpoint;
   }
 
   get state(): ListenerState {
     if (this.#run === undefined) return this.failure ? 'failed' : 'stopped';
     if (this.failure) return 'recovering';
     if (!this.#run.isSubscribed) return 'starting';
-    return this.#dispatcher.isPaused ? 'paused' : 'running';
+    return this.#dispatcher.executor.isPaused ? 'paused' : 'running';
   }
 
   get isRunning(): boolean {
@@ -76,42 +86,61 @@ export class ListenerContainer implements MessageListenerContainer {
   }
 
   get concurrency(): number {
-    return this.#dispatcher.concurrency;
+    return this.#dispatcher.executor.concurrency;
+  }
+
+  /** The connection whose messages can still be acknowledged. */
+  get connection(): ListenerConnection | undefined {
+    return this.#latestConnection?.closed.aborted ? undefined : this.#latestConnection;
+  }
+
+  /** Why a running listener can make no progress on waiting messages. */
+  get stallReason(): string | undefined {
+    const { endpoint, connection } = this;
+    if (this.state !== 'running' || connection === undefined) return undefined;
+    return stallReasonOf({ endpoint, connection, executor: this.#dispatcher.executor, resumedAt: this.#resumedAt });
   }
 
   async start(): Promise<void> {
     this.#host.throwIfClosing();
     if (this.#isDisposed) throw closedError('listener');
-    const run = (this.#run ??= outsideTransactions(() => this.#begin(false)));
-    if (!run.isSubscribed) await run.subscribed;
+    this.#run ??= outsideTransactions(() => this.#begin(false));
+    // A start waits for an earlier stop, and so for the handlers.
+    if (!this.#run.isSubscribed) await withoutWaitingForCaller(this.#run.subscribed, [this.#endpoint]);
   }
 
-  /** For when nobody awaits the start: a failure is reported, and tried again if it may pass. */
+  /** Starts the listener for a caller that does not await it. A failure is reported, and retried if it is transient. */
   startUnattended(): void {
     this.#run ??= outsideTransactions(() => this.#begin(true));
   }
 
   stop(options?: CallOptions): Promise<void> {
     checkOptions('stop()', options, CALL_RULES);
+    return withoutWaitingForCaller(this.stopCompletely(options), [this.#endpoint]);
+  }
+
+  /** Unlike `stop()`, this waits for every handler even if one of them has called it. */
+  stopCompletely(options?: CallOptions): Promise<void> {
     const run = this.#run;
-    this.#run = this.failure = undefined;
+    this.#run = undefined;
+    this.failure = undefined;
     const earlier = this.#stopping;
     if (run === undefined && earlier === undefined) return Promise.resolve();
-    // Of several stops, the first deadline counts.
-    const hurry = earlier?.hurry ?? new AbortController();
+    // Of several stops, the one with the earliest deadline ends the wait.
+    const timedOut = earlier?.timedOut ?? new AbortController();
     const deadline = new Deadline('Stopping the listener', options);
-    deadline.watch(() => hurry.abort());
-    const done = Promise.all([earlier?.done, run && this.#end(run, deadline, hurry.signal)]).then(() => {
+    deadline.watch(() => timedOut.abort());
+    const done = Promise.all([earlier?.done, run && this.#end(run, deadline, timedOut.signal)]).then(() => {
       deadline.end();
       if (this.#stopping?.done === done) this.#stopping = undefined;
     });
-    this.#stopping = { done, hurry };
+    this.#stopping = { done, timedOut };
     return done;
   }
 
-  /** Stops trying to subscribe, until it is started again. */
+  /** Stops trying to subscribe, until the listener is started again. */
   giveUp(error: unknown): void {
-    void this.stop();
+    void this.stopCompletely();
     this.failure = { error };
   }
 
@@ -120,38 +149,46 @@ export class ListenerContainer implements MessageListenerContainer {
   }
 
   resume(): void {
+    if (this.#dispatcher.executor.isPaused) this.#resumedAt = Date.now();
     outsideTransactions(() => this.#dispatcher.setPaused(false));
   }
 
   setConcurrency(concurrency: number): void {
     checkValue('The concurrency', concurrency, concurrencyRule);
-    checkConcurrency(this.#listener.settings, concurrency);
+    checkConcurrency(this.#endpoint.settings, concurrency);
     outsideTransactions(() => this.#dispatcher.setConcurrency(concurrency));
   }
 
-  async [Symbol.asyncDispose](): Promise<void> {
+  [Symbol.asyncDispose](): Promise<void> {
     this.#isDisposed = true;
-    await this.stop();
-    this.#host.dismiss(this);
+    const removed = this.stopCompletely().then(() => this.#host.remove(this));
+    return withoutWaitingForCaller(removed, [this.#endpoint]);
   }
 
   #begin(isUnattended: boolean): ContainerRun {
     const stop = new AbortController();
     const stopped = this.#stopping?.done;
-    const opening = Promise.resolve(stopped).then(() => this.#attach(stop.signal));
-    const subscribed = opening.then(() => void (run.isSubscribed = true));
+    const opening = Promise.resolve(stopped).then(() => this.#connect(stop.signal));
+    const subscribed = opening.then(() => {
+      run.isSubscribed = true;
+    });
     const recover = (error: unknown) => {
-      if (stop.signal.aborted) return undefined;
-      if (isUnattended) report(this.#listener, 'subscribe', error, 1);
+      if (stop.signal.aborted) {
+        logIgnored('starting a listener that was stopped meanwhile', error);
+        return undefined;
+      }
+      // A restart that a handler has called may have returned before it failed.
+      if (isUnattended || stopped !== undefined) this.#endpoint.monitor.reportError('subscribe', error, 1);
       this.failure = { error };
-      if (isUnattended && error instanceof JmsError && error.retryable) return this.#reattach(stop.signal);
+      if (isUnattended && error instanceof JmsError && error.retryable) return this.#reconnect(stop.signal);
       this.#run = undefined;
       return undefined;
     };
-    const finished = opening.catch(recover).then((attachment) => this.#supervise(run, attachment));
+    const finished = opening.catch(recover).then((connection) => this.#supervise(run, connection));
     const run: ContainerRun = { stop, subscribed, finished, isSubscribed: false };
     this.failure = undefined;
-    // Sends wait for a start, and this one may wait for a handler that sends.
+    markHandled(subscribed);
+    // Sends to topics wait for starting listeners, and a restart may itself be waiting for a handler that sends.
     if (stopped === undefined) this.#host.starting(subscribed);
     else void stopped.then(() => this.#host.starting(subscribed));
     return run;
@@ -159,66 +196,79 @@ export class ListenerContainer implements MessageListenerContainer {
 
   async #supervise(run: ContainerRun, first: ListenerConnection | undefined): Promise<ListenerConnection | undefined> {
     const { signal } = run.stop;
-    for (let attachment = first; attachment !== undefined;) {
-      const current = attachment;
+    let connection = first;
+    while (connection !== undefined) {
+      const current = connection;
       if (this.#run === run) this.failure = undefined;
       run.isSubscribed = true;
-      const stopListening = onAbort(signal, () => current.interrupt());
+      debug?.(`The listener ${quote(this.name)} is running`);
+      const stopListening = onAbort(signal, () => current.markStopping());
       await this.#dispatcher.run(current);
       stopListening();
       if (this.#run !== run) return current;
-      attachment = await current.track(this.#replace(run, current));
-      if (attachment === current) return current;
+      connection = await current.track(this.#replace(run, current));
+      if (connection === current) return current;
     }
     return undefined;
   }
 
-  /** Resolves with `lost` itself if the listener is stopped before that is closed. */
+  /** Resolves with `lost` itself if the listener is stopped before that connection has been closed. */
   async #replace(run: ContainerRun, lost: ListenerConnection): Promise<ListenerConnection | undefined> {
+    const { monitor } = this.#endpoint;
     const reason: unknown = lost.stopping.reason;
+    const isFailedCommit = hasCode(reason, 'TRANSACTION_ROLLED_BACK', 'TRANSACTION_IN_DOUBT');
     this.failure = { error: reason instanceof JmsError ? reason : closedError('connection') };
-    report(this.#listener, 'subscribe', this.failure.error, 1);
-    await this.#letFinish(lost, run.stop.signal);
+    if (isFailedCommit || lost.allConsumers.some(({ inFlight }) => inFlight > 0))
+      monitor.recordLossInFlight(this.failure.error);
+    monitor.reportError('subscribe', this.failure.error, 1);
+    await this.#awaitHandlers(lost, run.stop.signal);
     if (this.#run !== run) return lost;
-    const isOwnChoice = lost.connection.isOpen && hasCode(reason, 'TRANSACTION_ROLLED_BACK', 'TRANSACTION_IN_DOUBT');
+    const fallback = isFailedCommit && lost.connection.isOpen ? ONE_ATTEMPT : undefined;
     await lost.close({ timeout: MIN_CLOSE_TIMEOUT });
-    return this.#reattach(run.stop.signal, isOwnChoice ? ONE_ATTEMPT : undefined);
+    return this.#reconnect(run.stop.signal, fallback);
   }
 
-  /** Waits for running handlers while their messages can still be acknowledged. */
-  async #letFinish({ closed }: ListenerConnection, stop: AbortSignal): Promise<void> {
+  /** Waits for running handlers and dead letters while their messages can still be acknowledged. */
+  async #awaitHandlers({ closed, held }: ListenerConnection, stop: AbortSignal): Promise<void> {
     const idle = new AbortController();
-    void this.#dispatcher.idle().then(() => idle.abort());
+    void this.#dispatcher.executor.idle().then(() => idle.abort());
     await sleep(DEFAULT_TIMEOUT, idle.signal, closed, stop);
+    if (!stop.aborted) await held.finish();
   }
 
   /** Resolves with undefined if the listener is stopped first, or gives up. */
-  async #reattach(stop: AbortSignal, fallback?: ReconnectSettings): Promise<ListenerConnection | undefined> {
+  async #reconnect(stop: AbortSignal, fallback?: ReconnectSettings): Promise<ListenerConnection | undefined> {
     const { reconnect = fallback } = this.#host.connections;
     if (reconnect === undefined && !stop.aborted) this.giveUp(this.failure?.error);
     for (let attempt = 1; reconnect && (await sleep(backoffDelay(reconnect, attempt), stop)); attempt++) {
       try {
-        return await this.#attach(stop);
+        return await this.#connect(stop);
       } catch (error) {
         if (stop.aborted) break;
         this.failure = { error };
-        // A broker that is out of reach is reported once, by the factory.
-        if (!this.#host.connections.outage) report(this.#listener, 'subscribe', error, attempt + 1);
+        // An unreachable broker is reported once, by the connection factory, and not by each listener.
+        if (!this.#host.connections.outage) this.#endpoint.monitor.reportError('subscribe', error, attempt + 1);
         if (hasCode(error, 'CLOSED') || attempt >= reconnect.maxAttempts) this.giveUp(error);
       }
     }
     return undefined;
   }
 
-  #attach(stop: AbortSignal): Promise<ListenerConnection> {
-    return ListenerConnection.open(this.#host.connections, this.#listener, this.concurrency, stop);
+  async #connect(stop: AbortSignal): Promise<ListenerConnection> {
+    const connection = await ListenerConnection.open(this.#host.connections, this.#endpoint, this.concurrency, stop);
+    this.#latestConnection = connection;
+    return connection;
   }
 
-  async #end(run: ContainerRun, deadline: Deadline, hurry: AbortSignal): Promise<void> {
+  async #end(run: ContainerRun, deadline: Deadline, timedOut: AbortSignal): Promise<void> {
     run.stop.abort(closedError('listener'));
-    const attachment = await run.finished;
-    await waitFor('Stopping', { timeout: Infinity, signal: hurry }, this.#dispatcher.idle()).catch(ignore);
-    const timeLeft = hurry.aborted ? 0 : (deadline.remaining.timeout ?? 0);
-    await attachment?.close({ timeout: Math.max(timeLeft, MIN_CLOSE_TIMEOUT) });
+    const connection = await run.finished;
+    const finishing = this.#dispatcher.executor.idle().then(() => connection?.held.finish());
+    await waitFor('Stopping', { timeout: Infinity, signal: timedOut }, finishing).catch(
+      ignoreError('awaiting the handlers of a stopping listener'),
+    );
+    const timeLeft = timedOut.aborted ? 0 : (deadline.remaining.timeout ?? 0);
+    await connection?.close({ timeout: Math.max(timeLeft, MIN_CLOSE_TIMEOUT) });
+    debug?.(`The listener ${quote(this.name)} has stopped`);
   }
 }

@@ -1,93 +1,131 @@
-import type { Session } from '../session/api.js';
-import { sendDeadLetter } from '../message/send-dead-letter.js';
-import { sendThrough } from '../middleware/middleware.js';
-import type { Destination } from '../message/destination.js';
+import { describeDestination } from '../message/destination.js';
 import { toErrorReply } from '../message/error-reply.js';
-import { applySendOptions, newMessageId } from '../message/outgoing.js';
-import { sleep } from '../support/abort.js';
-import { backoffDelay, type Backoff } from '../support/backoff.js';
+import { sendDeadLetter } from '../message/send-dead-letter.js';
+import type { Session } from '../session/api.js';
+import { waitFor } from '../support/deadline.js';
+import { ignoreError } from '../support/debug.js';
 import { JmsError, hasCode } from '../support/errors.js';
-import type { ListenerConnection } from './listener-connection.js';
-import { report, type InboundMessage, type ListenerEndpoint, type DeadLetterReason } from './listener-endpoint.js';
-import { withRetryHeaders } from './retry-headers.js';
+import { Mutex } from '../support/mutex.js';
+import type { Acknowledger } from './acknowledger.js';
+import type { ConsumerContext } from './consumer-context.js';
+import type { PendingDeadLetter } from './held-messages.js';
+import { isAcknowledged, isRevoked, type DeadLetterReason, type InboundMessage } from './inbound-message.js';
+import type { ReplySender } from './reply-sender.js';
 
-/** For steps that wait on the broker. The handler's retry settings may have no delay at all. */
-const BROKER_BACKOFF: Backoff = { initialDelay: 100, multiplier: 2, maxDelay: 5_000 };
-const REPLY_ATTEMPTS = 3;
+/** How long a dead letter may keep its handler's place. After that the message is held, and later ones go ahead. */
+const FOREGROUND_TIMEOUT = 5_000;
 
-/** Sends what handling a message gives rise to, on the session that received it. It reports failures, and never rejects. */
+/** Moves one consumer's failed messages to the dead-letter queue. It reports failures, and never rejects. */
 export class MessageRecoverer {
-  readonly #listener: ListenerEndpoint;
-  readonly #attachment: ListenerConnection;
-  readonly #session: Session;
+  readonly #context: ConsumerContext;
+  readonly #acknowledger: Acknowledger;
+  readonly #replies: ReplySender;
+  /** A transacted listener's session for the dead letters of held messages. */
+  #plainSession: Session | undefined;
+  readonly #opening = new Mutex();
+  /** Set while the dead-letter queue does not answer, so that not every failed message waits for it. */
+  #isUnresponsive = false;
 
-  constructor(listener: ListenerEndpoint, attachment: ListenerConnection, session: Session) {
-    this.#listener = listener;
-    this.#attachment = attachment;
-    this.#session = session;
+  constructor(context: ConsumerContext, acknowledger: Acknowledger, replies: ReplySender) {
+    this.#context = context;
+    this.#acknowledger = acknowledger;
+    this.#replies = replies;
   }
 
-  /** Resolves with a failure that the request should be dead-lettered for. A requester that has gone is owed nothing. */
-  async reply(job: InboundMessage, payload: unknown): Promise<{ error: unknown } | undefined> {
-    const replyTo = job.message.replyTo ?? this.#listener.settings.sendTo;
-    if (payload === undefined || replyTo === undefined) return undefined;
-    for (let attempt = 1; ; attempt++) {
-      try {
-        await this.#sendReply(job, replyTo, payload);
-        return undefined;
-      } catch (error) {
-        report(this.#listener, 'reply', error, attempt, [job]);
-        if (replyTo.temporary && hasCode(error, 'NOT_FOUND')) return undefined;
-        const mayPass = error instanceof JmsError && error.retryable && attempt < REPLY_ATTEMPTS;
-        if (!mayPass || !(await this.#pause(attempt))) return { error };
-      }
-    }
+  /** For a listener without transactions. Resolves when the message is dead-lettered and acknowledged, or held. */
+  async deadLetter(inbound: InboundMessage, reason: DeadLetterReason): Promise<void> {
+    const pending = this.#pendingDeadLetter(inbound, reason, noAnswer());
+    const attempt = pending.attempt();
+    const isDone = this.#isUnresponsive
+      ? undefined
+      : await waitFor('Dead-lettering', { timeout: FOREGROUND_TIMEOUT }, attempt).catch(
+          ignoreError('awaiting a dead letter, which goes on in the background'),
+        );
+    if (isDone === true) return;
+    this.#isUnresponsive = isDone === undefined;
+    this.#context.connection.held.add(pending, isDone === undefined);
   }
 
-  /** Resolves to whether the broker has the retry. */
-  async resend(job: InboundMessage, attempts: number, deliveryDelay: number): Promise<boolean> {
-    const { retryQueue, closed: signal } = this.#attachment;
+  /** Sends the dead letter in the open transaction. Resolves with the failure, if there is one. */
+  async sendInTransaction(inbound: InboundMessage, reason: DeadLetterReason): Promise<{ error: unknown } | undefined> {
+    const { endpoint, consumer, commitFailures } = this.#context;
     try {
-      await this.#session
-        .createProducer(retryQueue)
-        .send(withRetryHeaders(job.message, attempts), { deliveryDelay, signal });
-      return true;
+      await this.#send(consumer.session, inbound, reason, FOREGROUND_TIMEOUT);
+      return undefined;
     } catch (error) {
-      report(this.#listener, 'retry', error, attempts, [job]);
-      return false;
+      endpoint.monitor.reportError('deadLetter', error, 1, [inbound]);
+      // The refusal may have ended the session, and then the broker delivers the message again.
+      commitFailures.addRefusedDeadLetter(inbound.message, reason, error);
+      return { error };
     }
   }
 
-  /** Keeps trying for as long as the dead-letter queue refuses. Resolves to false if the listener is interrupted first. */
-  async deadLetter(job: InboundMessage, verdict: DeadLetterReason): Promise<boolean> {
-    const { deadLetter, subscribing, replyOnError } = this.#listener.settings;
-    const signal = this.#attachment.closed;
-    for (let attempt = 1; !signal.aborted; attempt++) {
+  /** Keeps a transacted listener's message out of its later commits, until the dead-letter queue has taken it. */
+  hold(inbound: InboundMessage, reason: DeadLetterReason, refusal?: { readonly error: unknown }): void {
+    const pending = this.#pendingDeadLetter(inbound, reason, refusal ? refusal.error : noAnswer());
+    this.#context.connection.held.add(pending, refusal === undefined);
+  }
+
+  #pendingDeadLetter(inbound: InboundMessage, reason: DeadLetterReason, firstFailure: unknown): PendingDeadLetter {
+    const { endpoint, connection, consumer } = this.#context;
+    let attempts = 0;
+    let underWay: Promise<boolean> | undefined;
+    const attempt = async () => {
+      attempts++;
       try {
-        const failure = { ...verdict, subscription: subscribing.subscription };
-        await sendDeadLetter(this.#session.createProducer(deadLetter), job.message, failure, { signal });
-        if (replyOnError && job.message.replyTo) await this.reply(job, toErrorReply(verdict.error));
-        return true;
+        await this.#send(await this.#sessionWithoutTransaction(), inbound, reason);
       } catch (error) {
-        report(this.#listener, 'deadLetter', error, attempt, [job]);
-        if (!(await this.#pause(attempt))) break;
+        pending.failure = error;
+        this.#isUnresponsive = hasCode(error, 'TIMEOUT');
+        if (!connection.closed.aborted) endpoint.monitor.reportError('deadLetter', error, attempts, [inbound]);
+        underWay = undefined;
+        return false;
       }
-    }
-    return false;
+      this.#isUnresponsive = false;
+      await this.#acknowledgeDeadLettered(inbound, reason);
+      return true;
+    };
+    const pending = {
+      inbound,
+      flow: consumer.flow,
+      failure: firstFailure,
+      attempt() {
+        underWay ??= attempt();
+        return underWay;
+      },
+    };
+    return pending;
   }
 
-  async #sendReply({ message: request }: InboundMessage, replyTo: Destination, payload: unknown): Promise<void> {
-    const { codec, settings, middleware } = this.#listener;
-    // A requester reads its reply with the converter that it wrote the request with.
-    const target = request.replyTo ? { ...replyTo, converter: settings.destination.converter } : replyTo;
-    const defaults = { correlationId: request.correlationId ?? request.messageId, messageId: newMessageId() };
-    const message = applySendOptions(await codec.encode(target, payload), undefined, defaults);
-    await sendThrough(middleware, { destination: replyTo, message, inReplyTo: request }, (reply) =>
-      this.#session.createProducer(replyTo).send(reply, { signal: this.#attachment.closed }),
-    );
+  async #acknowledgeDeadLettered(inbound: InboundMessage, reason: DeadLetterReason): Promise<void> {
+    const wasHeld = inbound.tracked.state === 'held';
+    await this.#acknowledger.withSession(async () => {
+      if (!isRevoked(inbound) && !isAcknowledged(inbound)) await this.#acknowledger.tryAcknowledge([inbound]);
+    });
+    this.#context.endpoint.monitor.reportDeadLetter(inbound.message, reason);
+    if (wasHeld) await inbound.afterHeldDeadLetter?.();
   }
 
-  #pause(attempt: number): Promise<boolean> {
-    return sleep(backoffDelay(BROKER_BACKOFF, attempt), this.#attachment.stopping);
+  async #send(session: Session, inbound: InboundMessage, reason: DeadLetterReason, timeout?: number): Promise<void> {
+    const { name: listener, deadLetter, subscribing, replyOnError } = this.#context.endpoint.settings;
+    const { error, attempts } = reason;
+    const failure = { error, attempts, listener, subscription: subscribing.subscription };
+    const signal = this.#context.connection.closed;
+    inbound.tracked.tracker.log(`Sending to ${describeDestination(deadLetter)} the dead letter of`, inbound.tracked);
+    await sendDeadLetter(session.createProducer(deadLetter), inbound.message, failure, { signal, timeout });
+    if (replyOnError && inbound.message.replyTo) await this.#replies.send(session, inbound, toErrorReply(error));
+  }
+
+  #sessionWithoutTransaction(): Promise<Session> {
+    const { connection, consumer } = this.#context;
+    if (!consumer.session.transacted) return Promise.resolve(consumer.session);
+    return this.#opening.run(async () => {
+      if (this.#plainSession?.isOpen) return this.#plainSession;
+      await this.#plainSession?.close();
+      this.#plainSession = await connection.connection.createSession({ signal: connection.closed });
+      return this.#plainSession;
+    });
   }
 }
+
+const noAnswer = () => new JmsError('TIMEOUT', 'The broker has not yet confirmed the dead letter.');

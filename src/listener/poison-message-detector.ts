@@ -1,33 +1,40 @@
 import { waitFor } from '../support/deadline.js';
-import { Deferred } from '../support/deferred.js';
-import { ignore } from '../support/errors.js';
+import { ignoreError } from '../support/debug.js';
 import { InFlight } from '../support/in-flight.js';
+import { Semaphore } from '../support/semaphore.js';
 
-/** A trial's handler may be waiting for another listener of the same client. */
-const TURN_TIMEOUT = 10_000;
-/** Time for a process that has only lost its connection to take its note back. */
-export const APPEAL_TIME = 3_000;
+/** The wait for another isolated run is limited, because that run's handler may be waiting for this listener. */
+const ISOLATION_TIMEOUT = 10_000;
 
-/** The trials of one client. They take turns, so that a death has one suspect. */
+/** The time that a process which has only lost its connection gets to remove its crash marker. */
+export const MARKER_GRACE = 3_000;
+
+/** Runs one client's suspected poison messages one at a time, so that a crash has a single suspect. */
 export class PoisonMessageDetector {
-  /** Of the notes that trials have left on the broker. */
-  readonly withdrawals = new InFlight();
-  #last: Promise<unknown> = Promise.resolve();
+  /** The removals of this process's crash markers that are under way. */
+  readonly markerRemovals = new InFlight();
+  readonly #isolation = new Semaphore(1);
 
-  /** A note that a closing client left behind would count as a death. */
+  /** A marker that a closing client left behind would count as a crash. */
   async close(): Promise<void> {
-    await waitFor('Closing', { timeout: APPEAL_TIME }, this.withdrawals.idle()).catch(ignore);
+    await waitFor('Closing', { timeout: MARKER_GRACE }, this.markerRemovals.idle()).catch(
+      ignoreError('removing crash markers'),
+    );
   }
 
-  async inTurn(signal: AbortSignal, trial: () => Promise<void>): Promise<void> {
-    const earlier = this.#last;
-    const ended = new Deferred();
-    this.#last = ended.promise;
+  /** `work` does not run if `signal` aborts first. */
+  async isolate(signal: AbortSignal, work: () => Promise<void>): Promise<void> {
+    const giveUp = new AbortController();
+    const acquiring = this.#isolation.acquire(giveUp.signal);
+    await waitFor('Waiting', { timeout: ISOLATION_TIMEOUT, signal }, acquiring).catch(
+      ignoreError('waiting to run a suspected poison message'),
+    );
+    giveUp.abort();
+    const [{ status }] = await Promise.allSettled([acquiring]);
     try {
-      await waitFor('Waiting', { timeout: TURN_TIMEOUT, signal }, earlier).catch(ignore);
-      if (!signal.aborted) await trial();
+      if (!signal.aborted) await work();
     } finally {
-      ended.resolve();
+      if (status === 'fulfilled') this.#isolation.release();
     }
   }
 }

@@ -2,7 +2,7 @@
 import { queue, type Destination } from '../message/destination.js';
 import type { Message, ReceivedMessage } from '../message/message.js';
 import { withProperties } from '../message/outgoing.js';
-import type { InboundMessage } from './listener-endpoint.js';
+import type { InboundMessage } from './inbound-message.js';
 import type { ListenerSettings } from './settings.js';
 
 /** Without dots, so that two subscriptions never share a name, and without any broker's syntax. */

@@ -1,99 +1,64 @@
 import type { MessageConsumer } from '../consumer/api.js';
+import type { DeliveryTracker, TrackedDelivery } from '../consumer/delivery-tracker.js';
+import type { FlowControl } from '../consumer/flow-control.js';
 import type { Session } from '../session/api.js';
-import type { ReceivedMessage } from '../message/message.js';
-import { JmsError, ignore } from '../support/errors.js';
-import type { InboundMessage } from './listener-endpoint.js';
+import { JmsError } from '../support/errors.js';
 
-/** A consumer and its session. A transaction covers all that a session has received, so each needs its own. */
+/** One of a listener's consumers, with its session. Each concurrent transaction needs a session of its own. */
 export class SessionConsumer {
   readonly session: Session;
-  readonly consumer: MessageConsumer;
-  /** If not, it asks the broker for one message at a time. */
-  fetchesAhead: boolean;
+  readonly tracker: DeliveryTracker;
+  readonly flow: FlowControl;
+  /** A consumer that does not prefetch asks the broker for one message at a time. */
+  isPrefetching: boolean;
   activity: 'fetching' | 'closing' | undefined;
-  #prefetch: number;
-  #inHand = 0;
-  #isWindingDown = false;
+  /** Since when the dispatcher has been converting messages for `groupBy`, in milliseconds since the epoch. */
+  groupingSince: number | undefined;
 
-  constructor(session: Session, consumer: MessageConsumer, prefetch: number, fetchesAhead: boolean) {
-    this.fetchesAhead = fetchesAhead;
+  constructor(session: Session, { tracker, flow }: MessageConsumer) {
     this.session = session;
-    this.consumer = consumer;
-    this.#prefetch = prefetch;
+    this.tracker = tracker;
+    this.flow = flow;
+    this.isPrefetching = flow.prefetch > 0;
   }
 
-  /** Whether another message would stay within the prefetch. */
+  /** Whether another message would stay within the window. */
   get hasRoom(): boolean {
-    return this.#inHand < this.#prefetch;
+    return this.tracker.handedOver < this.flow.window;
   }
 
-  get isEmpty(): boolean {
-    return this.#inHand === 0;
+  /** Whether no message is being worked on or settled. Held messages wait outside of any transaction. */
+  get isFree(): boolean {
+    const { held, settling } = this.tracker.counts;
+    return this.tracker.handedOver - held + settling === 0;
   }
 
-  widen(prefetch: number): void {
-    if (prefetch <= this.#prefetch) return;
-    this.#prefetch = prefetch;
-    this.consumer.resize(prefetch);
+  /** How many messages a handler has been given that are neither settled nor held. */
+  get inFlight(): number {
+    const { processing, retrying, awaitingAcknowledge, settling } = this.tracker.counts;
+    return processing + retrying + awaitingAcknowledge + settling;
   }
 
-  /** It works off what it has prefetched first. Given back, that could return out of order. */
-  stopFetchingAhead(): void {
-    if (!this.#isWindingDown) this.consumer.resize(0);
-    this.#isWindingDown = true;
-    if (this.consumer.isIdle) this.fetchesAhead = false;
+  raisePrefetch(prefetch: number): void {
+    if (prefetch > this.flow.prefetch) this.flow.setPrefetch(prefetch);
   }
 
-  /** A message that has been prefetched. */
-  poll(): ReceivedMessage | undefined {
-    const message = this.consumer.poll();
-    if (message !== undefined) this.#inHand++;
-    return message;
+  /** The consumer first works off what it has prefetched, because requeued messages could return out of order. */
+  stopPrefetching(): void {
+    if (this.flow.prefetch > 0) this.flow.setPrefetch(0);
+    if (this.flow.isIdle && this.isFree) this.isPrefetching = false;
   }
 
-  /** Resolves with undefined once `signal` aborts. */
-  async receive(signal: AbortSignal): Promise<ReceivedMessage | undefined> {
-    let message: ReceivedMessage | undefined;
+  /** Waits for a delivery. Resolves with undefined once `signal` aborts. */
+  async receive(signal: AbortSignal): Promise<TrackedDelivery | undefined> {
     try {
-      message = await this.consumer.receive({ timeout: Infinity, signal });
-      if (message === undefined) throw new JmsError('CLOSED', "The listener's connection was closed.");
+      const tracked = await this.flow.take(Infinity, signal);
+      if (tracked === undefined) throw new JmsError('CLOSED', "The listener's connection was closed.");
+      return tracked;
     } catch (error) {
       if (!signal.aborted) throw error;
-      // A message that was on its way would be overtaken by those of the other stations.
-      if (!this.fetchesAhead) message = await this.consumer.receive({ timeout: 0 });
-    }
-    if (message !== undefined) this.#inHand++;
-    return message;
-  }
-
-  /** In a transaction this commits, so the jobs have to be all that it holds. Undefined if nothing is left to wait for. */
-  acknowledge(jobs: readonly InboundMessage[]): Promise<void> | undefined {
-    if (this.session.transacted) return this.session.commit().finally(() => (this.#inHand -= jobs.length));
-    this.#inHand -= jobs.length;
-    let answers: Promise<void>[] | undefined;
-    for (const { delivered } of jobs) {
-      const answer = this.#accept(delivered);
-      if (answer !== undefined) (answers ??= []).push(answer);
-    }
-    return answers && Promise.all(answers).then(ignore);
-  }
-
-  /** Discards what a transaction has sent, and puts its messages first in line. */
-  async rollBack(): Promise<void> {
-    if (this.session.transacted) await this.session.rollback();
-  }
-
-  /** Takes the first of those into the next transaction. */
-  async retake(): Promise<void> {
-    if (!this.session.transacted || (await this.consumer.receive({ timeout: 0 }))) return;
-    throw new JmsError('CLOSED', 'The message has gone back to the broker with its consumer.');
-  }
-
-  #accept(message: ReceivedMessage): Promise<void> | undefined {
-    try {
-      return this.session.accept(message);
-    } catch (error) {
-      return Promise.reject(error);
+      // A message that is on its way has to be taken, or those of the listener's other consumers would overtake it.
+      return this.isPrefetching ? undefined : this.flow.take(0, undefined);
     }
   }
 }

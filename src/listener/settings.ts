@@ -19,6 +19,9 @@ const DEFAULT_RETRY: Required<RetryOptions> = {
   suspectAfter: 3,
 };
 
+/** This is also how long Kafka's Java client lets a consumer work between two polls. */
+const MIN_STUCK_AFTER = 300_000;
+
 /** A listener's options, checked and with every default filled in. */
 export interface ListenerSettings {
   readonly name: string;
@@ -34,6 +37,8 @@ export interface ListenerSettings {
   readonly acknowledge: 'auto' | 'client';
   readonly transacted: boolean;
   readonly timeout: number;
+  /** After so many milliseconds with its handler, a message that keeps others waiting makes the listener unhealthy. */
+  readonly stuckAfter: number;
   readonly retry: Required<RetryOptions>;
   readonly deadLetter: Destination;
   readonly sendTo: Destination | undefined;
@@ -81,6 +86,7 @@ export function listenerSettings(
     acknowledge: all.acknowledge ?? 'auto',
     transacted: all.transacted ?? false,
     timeout: all.timeout ?? Infinity,
+    stuckAfter: Math.max(MIN_STUCK_AFTER, all.timeout ?? 0),
     retry: { ...DEFAULT_RETRY, ...defined(defaults.retry), ...defined(own.retry), ...defined(overrides.retry) },
     deadLetter:
       all.deadLetter === undefined ? defaultDeadLetterQueue(destination) : resolveDestination(all.deadLetter, resolver),

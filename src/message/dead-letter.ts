@@ -1,3 +1,4 @@
+import { classOf, stackOf } from '../support/error-details.js';
 import { reasonOf } from '../support/errors.js';
 import { truncate } from '../support/text.js';
 import { textMessage } from './create-message.js';
@@ -9,16 +10,19 @@ import { withProperties } from './outgoing.js';
 
 /** Brokers limit the size of headers, and an error's text can be as long as the body it quotes. */
 const MAX_REASON_LENGTH = 1000;
+const MAX_STACK_LENGTH = 2000;
 
 export interface Failure {
   readonly error: unknown;
   readonly attempts: number;
   readonly subscription?: string | undefined;
+  /** The name of the listener that failed. */
+  readonly listener?: string | undefined;
 }
 
 /** A message that has been moved to a dead-letter queue. */
 export interface DeadLetterEvent {
-  /** As it was received. */
+  /** The message as it was received. */
   readonly message: ReceivedMessage;
   readonly error: unknown;
   readonly attempts: number;
@@ -28,10 +32,19 @@ export interface DeadLetterEvent {
 export const defaultDeadLetterQueue = ({ name }: Destination): Destination => ({ kind: 'queue', name: `${name}.DLQ` });
 
 /** The message as it is stored in a dead-letter queue. The property names are a stored format: never rename them. */
-export function toDeadLetter(message: ReceivedMessage, { error, attempts, subscription }: Failure): Message {
+export function toDeadLetter(
+  message: ReceivedMessage,
+  { error, attempts, subscription, listener }: Failure,
+  { withStack = true } = {},
+): Message {
   const { expiration, deliveryTime, ...kept } = message;
-  return withProperties(kept, undefined, {
+  // A dead letter may fail again, and the details of its earlier failure must not be taken for this one's.
+  const { jmskitFailureClass, jmskitFailureStack, jmskitFailureListener, ...properties } = message.properties;
+  return withProperties({ ...kept, properties }, undefined, {
     jmskitFailureReason: truncate(reasonOf(error), MAX_REASON_LENGTH),
+    jmskitFailureClass: classOf(error),
+    jmskitFailureStack: withStack ? stackOf(error, MAX_STACK_LENGTH) : undefined,
+    jmskitFailureListener: listener && truncate(listener, 200),
     jmskitFailureAttempts: attempts,
     jmskitFailureTime: Date.now(),
     jmskitOrigin: message.destination.name,
@@ -40,7 +53,7 @@ export function toDeadLetter(message: ReceivedMessage, { error, attempts, subscr
   });
 }
 
-/** The whole message as the JSON body of a plain one. A stored format, too. */
+/** Wraps the whole message as the JSON body of a plain one. This is a stored format too. */
 export function toPackedDeadLetter(message: ReceivedMessage, failure: Failure): Message {
   const packed = textMessage(toJsonForm(message), {
     contentType: JSON_TYPE,

@@ -2,6 +2,8 @@ import { withDeadline, type CallOptions } from '../support/deadline.js';
 import { closedError, hasCode, ignore, type JmsError } from '../support/errors.js';
 import { checkOptions, checkValue, is, type Rules } from '../support/options.js';
 import type { Connection, ConnectionOptions, ConnectionSource } from '../connection/api.js';
+import { createEmitter } from '../support/typed-emitter.js';
+import type { PoolEvents } from './pool-events.js';
 import { PooledConnection } from './pooled-connection.js';
 import { SessionCache } from './session-cache.js';
 import { ResourceState } from '../support/resource-state.js';
@@ -46,21 +48,13 @@ interface Slot {
   borrowers: number;
 }
 
-/** @internal Told what happens to the connections to the broker. */
-export interface PoolObserver {
-  connected(connection: Connection): void;
-  disconnected(error: JmsError): void;
-  reconnectFailed(failure: ReconnectFailure): void;
-  blocked(reason: string | undefined): void;
-}
-
 /**
  * Shares a bounded number of connections among any number of borrowers. Closing a borrowed connection or session
  * returns it. A lost connection is replaced, and borrowers wait for that.
  */
 export class CachingConnectionFactory implements ConnectionSource {
   /** @internal */
-  readonly observers = new Set<PoolObserver>();
+  readonly events = createEmitter<PoolEvents>();
   /** @internal */
   readonly reconnect: ReconnectSettings | undefined;
   readonly #target: ConnectionSource & { readonly clientId?: string };
@@ -177,9 +171,9 @@ export class CachingConnectionFactory implements ConnectionSource {
     let isBlocked = false;
     connection.onBlocked = (reason) => {
       isBlocked = reason !== undefined;
-      this.#tell((observer) => observer.blocked(reason));
+      this.events.emit('blocked', reason);
     };
-    this.#tell((observer) => observer.connected(connection));
+    this.events.emit('connected', connection);
     void connection.closed.then((error) => {
       if (error === undefined) return;
       const index = this.#slots.indexOf(slot);
@@ -189,18 +183,14 @@ export class CachingConnectionFactory implements ConnectionSource {
       }
       // The next connection says for itself whether it is blocked.
       if (isBlocked) connection.onBlocked?.(undefined);
-      this.#tell((observer) => observer.disconnected(error));
+      this.events.emit('disconnected', error);
     });
   }
 
   readonly #onFailure = (failure: ReconnectFailure): void => {
     this.#failure = failure.error;
-    this.#tell((observer) => observer.reconnectFailed(failure));
+    this.events.emit('reconnectFailed', failure);
   };
-
-  #tell(notify: (observer: PoolObserver) => void): void {
-    this.observers.forEach(notify);
-  }
 }
 
 const isEnded = ({ connection, cancel }: Slot) => (connection ? !connection.isOpen : cancel.signal.aborted);

@@ -26,12 +26,12 @@ export class PooledConsumer implements MessageConsumer {
     return this.#consumer.isIdle;
   }
 
-  resize(prefetch: number): void {
-    this.#consumer.resize(prefetch);
+  get tracker(): MessageConsumer['tracker'] {
+    return this.#consumer.tracker;
   }
 
-  poll(): ReceivedMessage | undefined {
-    return this.#state.isOpen ? this.#consumer.poll() : undefined;
+  get flow(): MessageConsumer['flow'] {
+    return this.#consumer.flow;
   }
 
   async receive(options?: WaitOptions): Promise<ReceivedMessage | undefined> {

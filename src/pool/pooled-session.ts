@@ -1,3 +1,4 @@
+import type { TrackedDelivery } from '../consumer/delivery-tracker.js';
 import { resolveDestination } from '../message/destination-resolver.js';
 import type { Destination } from '../message/destination.js';
 import type { Message, ReceivedMessage } from '../message/message.js';
@@ -86,8 +87,8 @@ export class PooledSession implements Session {
     await this.#session.acknowledge(message, options);
   }
 
-  accept(message: Message): Promise<void> | undefined {
-    return this.#session.accept(message);
+  settle(deliveries: readonly TrackedDelivery[]): Promise<void> | undefined {
+    return this.#session.settle(deliveries);
   }
 
   async recover(): Promise<void> {

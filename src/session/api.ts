@@ -1,4 +1,5 @@
 import type { ConsumerOptions, MessageConsumer } from '../consumer/api.js';
+import type { TrackedDelivery } from '../consumer/delivery-tracker.js';
 import type { Destination } from '../message/destination.js';
 import type { Message, ReceivedMessage } from '../message/message.js';
 import type { SendDefaults, SendOptions, SendResult } from '../message/outgoing.js';
@@ -24,8 +25,11 @@ export interface Session extends Closeable {
   readonly transacted: boolean;
   /** `defaults` apply to each of its sends. */
   createProducer(destination: Destination | string, defaults?: SendDefaults): MessageProducer;
-  /** @internal A listener's `acknowledge()`. It may throw, and returns a promise only if the broker has to answer. */
-  accept(message: Message): Promise<void> | undefined;
+  /**
+   * @internal Acknowledges a listener's deliveries, or in a transacted session commits with them. It may throw, and
+   * returns a promise only if the broker has to answer.
+   */
+  settle(deliveries: readonly TrackedDelivery[]): Promise<void> | undefined;
   /** @internal A producer's send, within the caller's deadline. The broker knows a repeat by `sendId`. */
   send(destination: Destination, message: Message, deadline: Deadline, sendId?: string): Promise<SendResult>;
   /** Resolves when the broker has the subscription. */

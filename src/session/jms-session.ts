@@ -4,7 +4,8 @@ import type { LogPosition, Message, ReceivedMessage } from '../message/message.j
 import { completeMessage, type OutgoingMessage, type SendDefaults, type SendResult } from '../message/outgoing.js';
 import { checkedSelector } from '../message/selector/compile.js';
 import { CALL_RULES, withDeadline, type CallOptions, type Deadline } from '../support/deadline.js';
-import { JmsError, ignore, invalidArgument } from '../support/errors.js';
+import { ignoreError } from '../support/debug.js';
+import { JmsError, invalidArgument } from '../support/errors.js';
 import { InFlight } from '../support/in-flight.js';
 import { checkOptions, checkValue, is } from '../support/options.js';
 import { quote } from '../support/text.js';
@@ -13,7 +14,7 @@ import type { TransportConnection, TransportSession } from '../transport/port.js
 import type { BrowseOptions, MessageProducer, Session, TemporaryDestination, UnsubscribeOptions } from './api.js';
 import type { ConsumerOptions, MessageConsumer } from '../consumer/api.js';
 import { browseWithDeadline } from './browser.js';
-import type { UnackedDelivery } from '../consumer/prefetch-buffer.js';
+import type { TrackedDelivery } from '../consumer/delivery-tracker.js';
 import { ResourceState } from '../support/resource-state.js';
 import { BROWSE_RULES, UNSUBSCRIBE_RULES, type SessionMode } from './option-rules.js';
 import { CONSUMER_RULES, planSubscription } from '../consumer/option-rules.js';
@@ -22,8 +23,7 @@ import { SessionConsumers } from '../consumer/session-consumers.js';
 import { checkCanSend, checkCanSubscribe } from './required-features.js';
 import { isFromDuplicateId } from './duplicate-id.js';
 import { createTemporary } from './temporary-destination.js';
-import { LocalTransaction } from './local-transaction.js';
-import { redeliver } from '../consumer/unacknowledged.js';
+import { LocalTransaction, type TransactionOwner } from './local-transaction.js';
 
 const MAX_PENDING_SENDS = 100_000;
 
@@ -120,18 +120,20 @@ export class JmsSession implements Session {
     checkOptions('acknowledge()', options, CALL_RULES);
     this.#refuseIfTransacted('acknowledge()', 'commit()');
     if (this.#mode === 'auto') return;
-    const answering = this.#consumers.acknowledge(message, options);
+    const answering = this.#consumers.acknowledge(this.#consumers.unacknowledged(message), options);
     if (answering !== undefined) await answering;
   }
 
-  accept(message: Message): Promise<void> | undefined {
-    this.#refuseIfTransacted('acknowledge()', 'commit()');
-    return this.#consumers.acknowledge(message, undefined);
+  settle(deliveries: readonly TrackedDelivery[]): Promise<void> | undefined {
+    if (this.transacted) return this.#end('commit', undefined, deliveries);
+    this.#state.throwIfEnded();
+    return this.#consumers.acknowledge(deliveries);
   }
 
   async recover(): Promise<void> {
     this.#refuseIfTransacted('recover()', 'rollback()');
-    await this.#consumers.settleAll(async (helds) => redeliver(helds));
+    const deliveries = this.#consumers.unacknowledged();
+    await this.#consumers.settle(deliveries, async () => this.#consumers.redeliver(deliveries));
   }
 
   commit(options?: CallOptions): Promise<void> {
@@ -170,8 +172,12 @@ export class JmsSession implements Session {
   async #shutDown(deadline: Deadline): Promise<void> {
     try {
       // The rollback waits for a commit that is under way, which still needs the subscriptions.
-      if (this.#transaction) await this.#transaction.rollback([], deadline).catch(ignore);
-      await Promise.all([this.#consumers.close(), deadline.race(this.#sends.idle()).catch(ignore)]);
+      if (this.#transaction)
+        await this.#transaction.rollback([], deadline).catch(ignoreError('rolling back a closing session'));
+      await Promise.all([
+        this.#consumers.close(),
+        deadline.race(this.#sends.idle()).catch(ignoreError('awaiting the sends of a closing session')),
+      ]);
       if (this.#state.loss === undefined) await this.#transport.close();
     } finally {
       this.#owner.ended(this);
@@ -198,15 +204,24 @@ export class JmsSession implements Session {
     return this.#sends.track(this.#transaction ? this.#transaction.send(deadline, send) : send());
   }
 
-  #begin(after?: Promise<void>): void {
-    const abandon = (reason: JmsError) => {
-      if (this.#state.loss === undefined) this.#transport.close().catch(ignore);
-      this.lose(reason);
+  #begin(previous?: Promise<void>): void {
+    const owner: TransactionOwner = {
+      transport: this.#transport,
+      state: this.#state,
+      redeliver: (deliveries) => this.#consumers.redeliver(deliveries),
+      discard: (reason) => {
+        if (this.#state.loss === undefined) this.#transport.close().catch(ignoreError('discarding a session'));
+        this.lose(reason);
+      },
     };
-    this.#transaction = new LocalTransaction(this.#transport, this.#state, abandon, after);
+    this.#transaction = new LocalTransaction(owner, previous);
   }
 
-  async #end(how: 'commit' | 'rollback', options: CallOptions | undefined): Promise<void> {
+  async #end(
+    how: 'commit' | 'rollback',
+    options: CallOptions | undefined,
+    ofListener: readonly TrackedDelivery[] = [],
+  ): Promise<void> {
     checkOptions(`${how}()`, options, CALL_RULES);
     const transaction = this.#transaction;
     if (transaction === undefined) {
@@ -215,9 +230,8 @@ export class JmsSession implements Session {
     // On a lost session the transaction itself answers, so that a commit is reported as rolled back.
     if (this.#state.isClosed) this.#state.throwIfEnded();
     await withDeadline(`The ${how}`, options, (deadline) => {
-      const ending = this.#consumers.settleAll((helds: readonly UnackedDelivery[]) =>
-        transaction[how](helds, deadline),
-      );
+      const deliveries = [...ofListener, ...this.#consumers.unacknowledged()];
+      const ending = this.#consumers.settle(deliveries, () => transaction[how](deliveries, deadline));
       this.#begin(ending);
       return ending;
     });

@@ -1,10 +1,10 @@
+import type { TrackedDelivery } from '../consumer/delivery-tracker.js';
 import type { Deadline } from '../support/deadline.js';
-import { JmsError, SendError, ignore, reasonOf, rolledBack, toJmsError } from '../support/errors.js';
+import { debug, describeForDebug, ignoreError } from '../support/debug.js';
+import { JmsError, SendError, reasonOf, rolledBack, toJmsError } from '../support/errors.js';
 import { InFlight } from '../support/in-flight.js';
-import type { TransportSession } from '../transport/port.js';
-import type { UnackedDelivery } from '../consumer/prefetch-buffer.js';
 import type { ResourceState } from '../support/resource-state.js';
-import { redeliver } from '../consumer/unacknowledged.js';
+import type { TransportSession } from '../transport/port.js';
 
 const inDoubt = (cause: unknown): JmsError =>
   new JmsError(
@@ -13,36 +13,35 @@ const inDoubt = (cause: unknown): JmsError =>
     { cause },
   );
 
+/** What a transaction needs of its session. */
+export interface TransactionOwner {
+  readonly transport: TransportSession;
+  readonly state: ResourceState;
+  redeliver(deliveries: readonly TrackedDelivery[]): void;
+  /** Ends the session, because the state of its transaction on the broker is no longer known. */
+  discard(reason: JmsError): void;
+}
+
 /**
- * One transaction of a session. Received messages are accepted only as part of the commit, and a rollback
- * redelivers them from here: that keeps their order, and needs no broker to redeliver on rollback.
+ * One transaction of a session. Received messages are accepted only as part of the commit, and a rollback redelivers
+ * them from this process. That keeps their order, and works on brokers that do not redeliver on rollback.
  */
 export class LocalTransaction {
-  readonly #session: TransportSession;
-  readonly #state: ResourceState;
-  readonly #discardSession: (reason: JmsError) => void;
+  readonly #session: TransactionOwner;
   readonly #sends = new InFlight();
-  /** Resolves when the transaction before this one has ended. */
+  /** Resolves when the session's previous transaction has ended. */
   readonly #previousEnded: Promise<unknown>;
-  /** A send with an unknown outcome, after which nobody can say what a commit would hold. */
+  /** A send with an unknown outcome forces a rollback, because nobody can say what a commit would contain. */
   #rollbackCause: SendError | undefined;
 
-  /** `abandon` gives up the session, for when the broker's side of the transaction is no longer known. */
-  constructor(
-    session: TransportSession,
-    state: ResourceState,
-    discardSession: (reason: JmsError) => void,
-    after?: Promise<void>,
-  ) {
+  constructor(session: TransactionOwner, previous?: Promise<void>) {
     this.#session = session;
-    this.#state = state;
-    this.#discardSession = discardSession;
-    this.#previousEnded = Promise.resolve(after).catch(ignore);
+    this.#previousEnded = Promise.allSettled([previous]);
   }
 
   send<T>(deadline: Deadline, send: () => Promise<T>): Promise<T> {
     const sending = deadline.race(this.#previousEnded).then(() => {
-      if (this.#state.loss) throw this.#state.loss;
+      if (this.#session.state.loss) throw this.#session.state.loss;
       return send();
     });
     return this.#sends.track(
@@ -53,41 +52,45 @@ export class LocalTransaction {
     );
   }
 
-  async commit(received: readonly UnackedDelivery[], deadline: Deadline): Promise<void> {
+  async commit(received: readonly TrackedDelivery[], deadline: Deadline): Promise<void> {
     const rollbackCause = await this.#awaitSends(deadline).then(
       () => this.#rollbackCause,
       (error: unknown) => error,
     );
     if (rollbackCause !== undefined) {
-      await this.rollback(received, deadline).catch(ignore);
+      await this.rollback(received, deadline).catch(ignoreError('rolling back in place of a commit'));
       throw rolledBack(rollbackCause);
     }
     try {
-      await deadline.race(this.#session.commit(received.map((held) => held.delivery)));
+      for (const tracked of received) tracked.tracker.log('Committing', tracked);
+      await deadline.race(this.#session.transport.commit(received.map(({ delivery }) => delivery)));
+      debug?.(`Committed a transaction with ${received.length} received messages`);
     } catch (error) {
+      debug?.(`A commit failed: ${describeForDebug(error)}`);
       if (error instanceof JmsError && error.code === 'TRANSACTION_ROLLED_BACK') throw error;
       const failure = inDoubt(error);
-      this.#discardSession(failure);
+      this.#session.discard(failure);
       throw failure;
     }
   }
 
-  async rollback(received: readonly UnackedDelivery[], deadline: Deadline): Promise<void> {
-    // At once, so that a receive that does not wait for the rollback gets these before any later message.
-    redeliver(received);
+  async rollback(received: readonly TrackedDelivery[], deadline: Deadline): Promise<void> {
+    debug?.(`Rolling back a transaction with ${received.length} received messages`);
+    // The messages return at once, so that a receive that does not await the rollback gets them before later ones.
+    this.#session.redeliver(received);
     try {
       await this.#awaitSends(deadline);
-      await deadline.race(this.#session.rollback());
+      await deadline.race(this.#session.transport.rollback());
     } catch (error) {
-      // Ending the session is a rollback too.
+      // Ending the session rolls the transaction back too.
       const failure = toJmsError(error, 'BROKER_REFUSED', 'The rollback failed');
-      this.#discardSession(failure);
+      this.#session.discard(failure);
       throw failure;
     }
   }
 
   async #awaitSends(deadline: Deadline): Promise<void> {
     await deadline.race(Promise.all([this.#previousEnded, this.#sends.idle()]));
-    if (this.#state.loss) throw this.#state.loss;
+    if (this.#session.state.loss) throw this.#session.state.loss;
   }
 }

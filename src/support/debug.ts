@@ -1,4 +1,5 @@
 import { debuglog } from 'node:util';
+import { framesOf } from './error-details.js';
 import { JmsError, causesOf, hasCode, noop } from './errors.js';
 import { printable, truncate } from './text.js';
 
@@ -34,18 +35,10 @@ export function describeForDebug(error: unknown): string {
   const { code } = error as { code?: unknown };
   const kind = typeof code === 'string' || typeof code === 'number' ? `${error.name} ${code}` : error.name;
   if (error instanceof JmsError && !causesOf(error).some(mayQuotePayload)) return `${kind}: ${error.message}`;
-  return `${kind} ${originOf(error)}`.trim();
+  return `${kind} ${framesOf(error)[0]?.trim() ?? ''}`.trim();
 }
 
 /** A rollback names its cause, and that may be an error of the application. */
 const mayQuotePayload = (error: unknown) =>
   hasCode(error, 'CONVERSION_FAILED', 'VALIDATION_FAILED', 'REMOTE_FAILURE', 'NON_RETRYABLE') ||
   (hasCode(error, 'TRANSACTION_ROLLED_BACK') && !((error as JmsError).cause instanceof JmsError));
-
-/** The first frame of the stack. The search starts after the error's text, which may itself look like a frame. */
-function originOf({ stack, message }: Error): string {
-  if (typeof stack !== 'string') return '';
-  const textStart = stack.indexOf(message);
-  if (textStart === -1) return '';
-  return /^ {4}(at .*)$/m.exec(stack.slice(textStart + message.length))?.[1] ?? '';
-}

@@ -36,7 +36,7 @@ export async function withJoinedSession<T>(
     createTemporaryQueue: async (options) => lent().createTemporaryQueue(options),
     createTemporaryTopic: async (options) => lent().createTemporaryTopic(options),
     unsubscribe: async (name, options) => lent().unsubscribe(name, options),
-    ...{ accept: notYours, acknowledge: notYours, recover: notYours, commit: notYours, rollback: notYours },
+    ...{ settle: notYours, acknowledge: notYours, recover: notYours, commit: notYours, rollback: notYours },
     close: leaveOpen,
     [Symbol.asyncDispose]: leaveOpen,
   };

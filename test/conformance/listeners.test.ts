@@ -202,6 +202,9 @@ describe('retry', () => {
     expect(letter.properties).toEqual({
       weight: 2,
       jmskitFailureReason: 'out of stamps',
+      jmskitFailureClass: 'Error',
+      jmskitFailureStack: expect.stringMatching(/^Error: out of stamps\n {4}at .*listeners\.test\.ts/),
+      jmskitFailureListener: name,
       jmskitFailureAttempts: 3,
       jmskitFailureTime: expect.any(Number),
       jmskitOrigin: name,
@@ -400,7 +403,18 @@ describe('a container', () => {
     expect(await jms.health()).toEqual({
       status: 'up',
       broker,
-      listeners: [{ name: 'sorter', destination: queue(name), state: 'paused' }],
+      listeners: [
+        {
+          name: 'sorter',
+          destination: queue(name),
+          state: 'paused',
+          handled: 0,
+          failed: 0,
+          deadLettered: 0,
+          inFlight: 0,
+          held: 0,
+        },
+      ],
     });
     await jms.close();
     expect(await jms.health()).toMatchObject({ status: 'down', listeners: [{ state: 'stopped' }] });

@@ -1,0 +1,204 @@
+import { describeDestination, type Destination } from '../message/destination.js';
+import { describeMessage, type ReceivedMessage } from '../message/message.js';
+import { onAbort } from '../support/abort.js';
+import { debug } from '../support/debug.js';
+import { toJmsError, type JmsError } from '../support/errors.js';
+import { Fifo } from '../support/fifo.js';
+import { WakeupSignal } from '../support/wakeup-signal.js';
+import type { Delivery } from '../transport/port.js';
+import {
+  isFinal,
+  isHandedOver,
+  isWaiting,
+  noDeliveries,
+  type DeliveryCounts,
+  type DeliveryState,
+} from './delivery-state.js';
+
+/** One delivery of the transport, with its state in this process. Only its tracker changes the state. */
+export interface TrackedDelivery {
+  readonly tracker: DeliveryTracker;
+  readonly delivery: Delivery;
+  /** The delivery's message. Its delivery count includes the redeliveries that happened in this process. */
+  readonly message: ReceivedMessage;
+  state: DeliveryState;
+  /** Whether the application has seen the message. */
+  wasAttempted: boolean;
+  /** The transport wants the delivery back, so it is dropped as soon as no handler works on it. */
+  isRevoking: boolean;
+  /** Why the delivery was revoked while the application had it. */
+  revokedBy: JmsError | undefined;
+}
+
+/**
+ * Tells a listener that deliveries are now in the state `revoked`. `error` is set if handlers were working on them,
+ * and absent if they were only waiting.
+ */
+export type RevocationHandler = (deliveries: readonly TrackedDelivery[], error: JmsError | undefined) => void;
+
+/**
+ * The one record of a consumer's unsettled deliveries and their states. Flow control, acknowledgement, transactions,
+ * the listener's dispatcher and `health()` all read their counts from here.
+ */
+export class DeliveryTracker {
+  /** Set by a listener. Without it, the transport itself refuses to settle what it has revoked from the application. */
+  onRevoked: RevocationHandler | undefined;
+  readonly #destination: Destination;
+  readonly #counts = noDeliveries();
+  /** The deliveries that are not in a final state, in the order of their arrival. */
+  readonly #unsettled = new Map<Delivery, TrackedDelivery>();
+  readonly #prefetched = new Fifo<TrackedDelivery>();
+  readonly #revocationProgress = new WakeupSignal();
+
+  constructor(destination: Destination) {
+    this.#destination = destination;
+  }
+
+  get counts(): Readonly<DeliveryCounts> {
+    return this.#counts;
+  }
+
+  /** How many deliveries have left the buffer and are not yet being settled. */
+  get handedOver(): number {
+    const { queued, processing, retrying, awaitingAcknowledge, held } = this.#counts;
+    return queued + processing + retrying + awaitingAcknowledge + held;
+  }
+
+  add(delivery: Delivery): void {
+    const tracked = this.#track(delivery, delivery.message, false);
+    this.#prefetched.push(tracked);
+  }
+
+  /** Takes the oldest prefetched delivery out of the buffer, into the given state. */
+  takePrefetched(state: DeliveryState): TrackedDelivery | undefined {
+    const tracked = this.#prefetched.shift();
+    if (tracked !== undefined) this.transition(tracked, state);
+    return tracked;
+  }
+
+  /** A final state never changes, and a delivery that is being settled can only reach a final state. */
+  transition(tracked: TrackedDelivery, requested: DeliveryState): void {
+    const current = tracked.state;
+    if (isFinal(current) || (current === 'settling' && !isFinal(requested))) return;
+    const state = tracked.isRevoking && isWaiting(requested) ? 'revoked' : requested;
+    this.#counts[current]--;
+    this.#counts[state]++;
+    tracked.state = state;
+    if (state === 'processing') tracked.wasAttempted = true;
+    if (!isFinal(state)) return;
+    this.#unsettled.delete(tracked.delivery);
+    if (tracked.isRevoking) this.#revocationProgress.notify();
+  }
+
+  /** The deliveries that `handedOver` counts, in the order of their arrival. */
+  listHandedOver(): TrackedDelivery[] {
+    const count = this.handedOver;
+    const found: TrackedDelivery[] = [];
+    for (const tracked of this.#unsettled.values()) {
+      if (found.length === count) break;
+      if (isHandedOver(tracked.state)) found.push(tracked);
+    }
+    return found;
+  }
+
+  /** Puts deliveries back at the front of the buffer, in the order given, with the redelivered flag set. */
+  redeliver(deliveries: readonly TrackedDelivery[]): void {
+    for (const previous of deliveries.toReversed()) {
+      if (isFinal(previous.state)) continue;
+      if (previous.isRevoking) {
+        this.transition(previous, 'revoked');
+        continue;
+      }
+      this.log('Redelivering', previous);
+      // The delivery gets a new record, so that code which still has the old one cannot change its state.
+      this.#counts[previous.state]--;
+      previous.state = 'settled';
+      const deliveryCount = previous.message.deliveryCount + 1;
+      const message = Object.freeze({ ...previous.message, redelivered: true, deliveryCount });
+      this.#prefetched.unshift(this.#track(previous.delivery, message, previous.wasAttempted));
+    }
+  }
+
+  /** Forgets every delivery, because the subscription ends. Returns those that the application has seen. */
+  releaseAll(): Delivery[] {
+    const released = [...this.#unsettled.values()];
+    this.#prefetched.takeAll();
+    for (const tracked of released) this.transition(tracked, 'settled');
+    if (released.length > 0)
+      debug?.(`Requeueing ${released.length} unacknowledged messages of ${describeDestination(this.#destination)}`);
+    return released.filter(({ wasAttempted }) => wasAttempted).map(({ delivery }) => delivery);
+  }
+
+  /** Implements the port's `SubscribeOptions.revoke`. */
+  async revoke(deliveries: readonly Delivery[], expired: AbortSignal): Promise<void> {
+    const affected = deliveries.flatMap((delivery) => this.#unsettled.get(delivery) ?? []);
+    for (const tracked of affected) tracked.isRevoking = true;
+    this.#drop(affected.filter(({ state }) => isWaiting(state)));
+    const stopListening = onAbort(expired, () => {
+      const error = toJmsError(expired.reason, 'CLOSED', 'The broker took the message back');
+      this.#abort(
+        affected.filter(({ state }) => isHandedOver(state)),
+        error,
+      );
+      this.#revocationProgress.notify();
+    });
+    let remaining = affected;
+    for (;;) {
+      remaining = remaining.filter(({ state }) => !isFinal(state));
+      if (remaining.length === 0 || expired.aborted) break;
+      await this.#revocationProgress.wait();
+    }
+    stopListening();
+  }
+
+  /** Writes what happens to a delivery to the debug log. */
+  log(action: string, { message }: TrackedDelivery): void {
+    debug?.(`${action} ${describeMessage(message)} of ${describeDestination(this.#destination)}`);
+  }
+
+  #track(delivery: Delivery, message: ReceivedMessage, wasAttempted: boolean): TrackedDelivery {
+    const tracked: TrackedDelivery = {
+      tracker: this,
+      delivery,
+      message,
+      state: 'prefetched',
+      wasAttempted,
+      isRevoking: false,
+      revokedBy: undefined,
+    };
+    this.#unsettled.set(delivery, tracked);
+    this.#counts.prefetched++;
+    return tracked;
+  }
+
+  #drop(waiting: readonly TrackedDelivery[]): void {
+    if (waiting.length === 0) return;
+    debug?.(`Dropping ${waiting.length} revoked messages of ${describeDestination(this.#destination)}`);
+    for (const tracked of waiting) this.transition(tracked, 'revoked');
+    for (const tracked of this.#prefetched.takeAll()) {
+      if (tracked.state === 'prefetched') this.#prefetched.push(tracked);
+    }
+    this.onRevoked?.(waiting, undefined);
+  }
+
+  /** A session's deliveries stay as they are, so that its `acknowledge()` or `commit()` reaches the transport and fails. */
+  #abort(running: readonly TrackedDelivery[], error: JmsError): void {
+    if (running.length === 0 || this.onRevoked === undefined) return;
+    for (const tracked of running) {
+      this.log('Aborting the handler of revoked', tracked);
+      tracked.revokedBy = error;
+      this.transition(tracked, 'revoked');
+    }
+    this.onRevoked(running, error);
+  }
+}
+
+/** Passes the acknowledgement to the transport. A failure is returned as a rejected promise, and never thrown. */
+export function accept(tracked: TrackedDelivery): Promise<void> | undefined {
+  tracked.tracker.log('Acknowledging', tracked);
+  try {
+    return tracked.delivery.accept();
+  } catch (error) {
+    return Promise.reject(error);
+  }
+}

@@ -1,0 +1,19 @@
+import type { CommitFailureTracker } from './commit-failure-tracker.js';
+import type { KeyOrderedExecutor, Task } from './key-ordered-executor.js';
+import type { ListenerConnection } from './listener-connection.js';
+import type { ListenerEndpoint } from './listener-endpoint.js';
+import type { SessionConsumer } from './session-consumer.js';
+
+/** The handling of one message, or of one batch. */
+export interface ListenerTask extends Task {
+  readonly consumer: SessionConsumer;
+}
+
+/** What the steps that handle one consumer's messages have in common. */
+export interface ConsumerContext {
+  readonly endpoint: ListenerEndpoint;
+  readonly connection: ListenerConnection;
+  readonly consumer: SessionConsumer;
+  readonly executor: KeyOrderedExecutor<ListenerTask>;
+  readonly commitFailures: CommitFailureTracker;
+}

@@ -1,0 +1,64 @@
+import type { DeadLetterEvent } from '../message/dead-letter.js';
+import type { ReceivedMessage } from '../message/message.js';
+import { summarizeError } from '../support/error-details.js';
+import type { TypedEmitter } from '../support/typed-emitter.js';
+import type { ListenerErrorEvent } from './api.js';
+import type { DeadLetterReason } from './inbound-message.js';
+import type { ListenerSettings } from './settings.js';
+
+export type ListenerEvents = {
+  listenerError: (event: ListenerErrorEvent) => void;
+  deadLetter: (event: DeadLetterEvent) => void;
+};
+
+/** Raises one listener's events, and keeps the counters that `health()` shows. */
+export class ListenerMonitor {
+  handled = 0;
+  failed = 0;
+  deadLettered = 0;
+  lastError: { readonly text: string; readonly time: number } | undefined;
+  /** When a message was last handled or acknowledged, in milliseconds since the epoch. */
+  lastProgress: number | undefined;
+  /** The subscriptions that were lost with messages in flight, counted since the last progress. */
+  fruitlessLosses: { readonly count: number; readonly time: number; readonly error: unknown } | undefined;
+  readonly #settings: ListenerSettings;
+  readonly #events: TypedEmitter<ListenerEvents>;
+
+  constructor(settings: ListenerSettings, events: TypedEmitter<ListenerEvents>) {
+    this.#settings = settings;
+    this.#events = events;
+  }
+
+  /** The event names the message only if the failure concerns exactly one. */
+  reportError(
+    phase: ListenerErrorEvent['phase'],
+    error: unknown,
+    attempt: number,
+    concerned: readonly { readonly message: ReceivedMessage }[] = [],
+  ): void {
+    const { name: listener, destination } = this.#settings;
+    const about = concerned.length === 1 && { message: concerned[0]?.message };
+    this.lastError = { text: summarizeError(error), time: Date.now() };
+    this.#events.emit('listenerError', { error, phase, listener, destination, ...about, attempt });
+  }
+
+  /** Reports an attempt in which the conversion or the handler has failed. */
+  reportFailedAttempt(...failure: Parameters<ListenerMonitor['reportError']>): void {
+    this.failed++;
+    this.reportError(...failure);
+  }
+
+  reportDeadLetter(message: ReceivedMessage, { error, attempts }: DeadLetterReason): void {
+    this.deadLettered++;
+    this.#events.emit('deadLetter', { message, error, attempts, deadLetterQueue: this.#settings.deadLetter });
+  }
+
+  recordProgress(): void {
+    this.lastProgress = Date.now();
+    this.fruitlessLosses = undefined;
+  }
+
+  recordLossInFlight(error: unknown): void {
+    this.fruitlessLosses = { count: (this.fruitlessLosses?.count ?? 0) + 1, time: Date.now(), error };
+  }
+}

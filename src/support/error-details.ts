@@ -1,0 +1,52 @@
+import { causesOf, reasonOf } from './errors.js';
+import { isObject } from './objects.js';
+import { printable, truncate } from './text.js';
+
+const MAX_TEXT_LENGTH = 200;
+const MAX_FRAME_LENGTH = 300;
+const MAX_FRAMES = 30;
+const MAX_CAUSES = 3;
+
+/** An error of another realm, such as one under Jest, is no instance of this realm's `Error`. */
+const hasStack = (error: unknown): error is Error =>
+  isObject(error) && typeof error.stack === 'string' && typeof error.message === 'string';
+
+/** The name of an error's class. A subclass that sets no `name` of its own is still told from its parent. */
+export function classOf(error: unknown): string | undefined {
+  if (!hasStack(error)) return undefined;
+  const { name } = (error.constructor as { name?: unknown } | undefined) ?? {};
+  const found = typeof name === 'string' && name !== '' && name !== 'Error' && name !== 'Object' ? name : error.name;
+  return typeof found === 'string' ? truncate(found, 100) : 'Error';
+}
+
+/** The class and text of an error on one line, as in `TypeError: x is not a function`. */
+export function summarizeError(error: unknown, limit = 1_000): string {
+  const name = classOf(error);
+  const text = name === undefined ? reasonOf(error) : `${name}: ${reasonOf(error)}`;
+  return printable(truncate(text, limit));
+}
+
+/**
+ * The stack of an error and of its causes, in at most `limit` characters. Each error's text is shortened, so that it
+ * cannot push out the frames, and escaped, so that it cannot forge a log line.
+ */
+export function stackOf(error: unknown, limit: number): string | undefined {
+  const errors = causesOf(error)
+    .filter(hasStack)
+    .slice(0, 1 + MAX_CAUSES);
+  if (errors.length === 0) return undefined;
+  const share = Math.floor(limit / errors.length) - 1;
+  const sections = errors.map((each, index) => {
+    const heading = `${index === 0 ? '' : 'Caused by: '}${summarizeError(each, MAX_TEXT_LENGTH)}`;
+    return truncate([heading, ...framesOf(each)].join('\n'), share);
+  });
+  return sections.join('\n');
+}
+
+/** The frames follow the error's text, which may itself contain lines that look like frames. */
+export function framesOf({ stack = '', message }: Error): string[] {
+  const textStart = stack.indexOf(message);
+  const lines = stack.slice(textStart === -1 ? 0 : textStart + message.length).split('\n');
+  const frames = lines.filter((line) => line.startsWith('    at ')).slice(0, MAX_FRAMES);
+  return frames.map((frame) => printable(truncate(frame, MAX_FRAME_LENGTH)));
+}
