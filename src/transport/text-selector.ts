@@ -35,7 +35,7 @@ const textOf = (tokens: readonly Token[]) => tokens.map(({ text }) => text).join
  * types. A condition that would silently fail to match the text is refused.
  */
 export function selectorOverText(selector: string, dialect: TextSelectorDialect): string {
-  const translated = replaceConditions(selector, (condition) => {
+  const translated = replaceConditions(selector, (condition, isUnderNot) => {
     const names = condition.tokens.filter(({ kind }) => kind === 'identifier');
     if (names.every(({ text }) => TYPED_HEADERS.includes(text))) return textOf(condition.tokens);
     if (condition.form === 'other') {
@@ -43,7 +43,12 @@ export function selectorOverText(selector: string, dialect: TextSelectorDialect)
     }
     return dialect
       .fieldsOf(condition.name)
-      .map((field) => ({ name: field.name, test: testOf(condition, field, dialect) }))
+      .map((field, index, { length }) => {
+        const test = testOf(condition, field, dialect);
+        // The earlier fields are tested only if they are set. Only HornetQ does not convert strings.
+        const needsGuard = index === length - 1 && !dialect.convertsStrings && !isNullTest(condition);
+        return { name: field.name, test: needsGuard ? guardAgainstNull(field.name, test, isUnderNot) : test };
+      })
       .reduceRight((otherwise, { name, test }) => ({
         name,
         test: `((${name} IS NOT NULL AND ${test}) OR (${name} IS NULL AND ${otherwise.test}))`,
@@ -52,6 +57,15 @@ export function selectorOverText(selector: string, dialect: TextSelectorDialect)
   return rewriteSelector(translated, dialect);
 }
 
+const isNullTest = ({ tokens }: Condition) => tokens.some(({ text }) => text === 'IS');
+
+/**
+ * HornetQ has no unknown value, so `a <> 'x'` and `NOT (a = 'x')` would match a message without the property. For such
+ * a message, the guarded test has the value that cannot help the selector to match.
+ */
+const guardAgainstNull = (name: string, test: string, isUnderNot: boolean) =>
+  isUnderNot ? `(${name} IS NULL OR ${test})` : `(${name} IS NOT NULL AND ${test})`;
+
 function testOf(condition: Condition, field: SelectorField, dialect: TextSelectorDialect): string {
   if (condition.form !== 'comparison') return textualTest(condition.tokens, field);
   const tests = condition.allOf.map((comparison) => {
@@ -59,9 +73,13 @@ function testOf(condition: Condition, field: SelectorField, dialect: TextSelecto
     if (!['=', '<>'].includes(comparison.operator)) {
       throw refusal(condition, dialect, 'Use = or <>, or have the sender set a property that names the range.');
     }
-    const equal = equalityTest(field, comparison);
-    return comparison.operator === '=' ? equal : `NOT ${equal}`;
+    if (comparison.operator === '=') return equalityTest(field, comparison);
+    // Negating the equality would also match a value that is not a boolean.
+    if (typeof comparison.value === 'boolean') return equalityTest(field, { operator: '=', value: !comparison.value });
+    return `NOT ${equalityTest(field, comparison)}`;
   });
+  // This NOT BETWEEN also matches a value that is not a number. Its text has to stay as it is, because ActiveMQ Classic
+  // discards the messages of a durable subscription whose selector changes.
   return condition.negated ? `(NOT (${tests.join(' AND ')}))` : `(${tests.join(' AND ')})`;
 }
 

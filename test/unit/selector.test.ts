@@ -125,10 +125,10 @@ describe('evaluation', () => {
     ['s = 7', false],
     ['s <> 7', false],
     ['s > n', false],
-    ['s + 1 = 8', null],
+    ['s + 1 = 8', false],
     ["n LIKE '7'", false],
     ["n IN ('7')", false],
-    ['s', null],
+    ['s', false],
     ['yes = n > 5', true],
     ['n BETWEEN 7 AND 7', true],
     ['n NOT BETWEEN 8 AND absent', true],
@@ -162,6 +162,106 @@ describe('evaluation', () => {
   });
 
   test('a blank selector matches everything', () => expect(matches(' \n')).toBe(true));
+});
+
+// Section 3.8.1.1 of the JMS specification: a comparison with NULL is unknown, and one of unlike types is false.
+describe('types', () => {
+  // Every number is 7, so that the types alone decide each result.
+  const VALUES = {
+    byte: asByte(7),
+    short: asShort(7),
+    int: asInt(7),
+    long: asLong(7),
+    float: asFloat(7),
+    double: asDouble(7),
+    string: '7',
+    boolean: true,
+    null: null,
+    absent: undefined,
+  };
+  const TYPES = Object.keys(VALUES);
+  const PAIRS = TYPES.flatMap((left) => TYPES.map((right) => [left, right]));
+  const isNull = (type) => type === 'null' || type === 'absent';
+  const isNumber = (type) => !isNull(type) && type !== 'string' && type !== 'boolean';
+  const ON_EQUAL_VALUES = { '=': true, '<>': false, '<': false, '<=': true, '>': false, '>=': true };
+
+  /** Checks a condition alone and with NOT (...) around it, which only leaves unknown unchanged. */
+  function expectTruth(selector, properties, expected) {
+    const results = [selector, `NOT (${selector})`, `NOT (NOT (${selector}))`].map((each) => matches(each, properties));
+    expect(results, selector).toEqual([expected === true, expected === false, expected === true]);
+  }
+
+  test.each(PAIRS)('%s compared with %s', (left, right) => {
+    for (const [operator, onEqualValues] of Object.entries(ON_EQUAL_VALUES)) {
+      const isComparable = (isNumber(left) && isNumber(right)) || (left === right && ['=', '<>'].includes(operator));
+      const expected = isNull(left) || isNull(right) ? null : isComparable && onEqualValues;
+      expectTruth(`a ${operator} b`, { a: VALUES[left], b: VALUES[right] }, expected);
+    }
+  });
+
+  test.each(PAIRS)('arithmetic on %s and %s', (left, right) => {
+    const properties = { a: VALUES[left], b: VALUES[right] };
+    const expected = isNull(left) || isNull(right) ? null : isNumber(left) && isNumber(right);
+    for (const [operator, result] of Object.entries({ '+': 14, '-': 0, '*': 49, '/': 1 })) {
+      const term = `a ${operator} b`;
+      expectTruth(`${term} = ${result}`, properties, expected);
+      expectTruth(`${term} <> 100`, properties, expected);
+      expectTruth(`${term} = ${term}`, properties, expected);
+      expectTruth(`-(${term}) * 2 < 1`, properties, expected);
+      expectTruth(`${term} NOT BETWEEN 100 AND 200`, properties, expected);
+      expectTruth(`${term} + absent = 0`, properties, null);
+      expectTruth(`${term} = absent`, properties, null);
+    }
+  });
+
+  test.each(PAIRS)('BETWEEN on %s with a bound of %s follows its equivalences', (left, right) => {
+    for (const c of [...Object.values(VALUES), 1, 9]) {
+      const properties = { a: VALUES[left], b: VALUES[right], c };
+      expectTruth('a BETWEEN b AND c', properties, truthOf('a >= b AND a <= c', properties));
+      expectTruth('a BETWEEN c AND b', properties, truthOf('a >= c AND a <= b', properties));
+      expectTruth('a NOT BETWEEN b AND c', properties, truthOf('a < b OR a > c', properties));
+      expectTruth('a NOT BETWEEN c AND b', properties, truthOf('a < c OR a > b', properties));
+    }
+  });
+
+  // Each row has the one kind of value that the selector can test, and its result for that kind.
+  describe.each([
+    ['a BETWEEN 1 AND 9', 'number', true],
+    ['a NOT BETWEEN 1 AND 5', 'number', true],
+    ['a NOT BETWEEN 1 AND 9', 'number', false],
+    ['a <> 1', 'number', true],
+    ['-a = -7', 'number', true],
+    ['+a <> 1', 'number', true],
+    ["a <> 'x'", 'string', true],
+    ["a IN ('7', 'true')", 'string', true],
+    ["a IN ('x')", 'string', false],
+    ["a NOT IN ('x')", 'string', true],
+    ["a NOT IN ('7', 'true')", 'string', false],
+    ["a LIKE '%'", 'string', true],
+    ["a LIKE 'x'", 'string', false],
+    ["a NOT LIKE 'x'", 'string', true],
+    ["a NOT LIKE '%'", 'string', false],
+    ['a', 'boolean', true],
+    ['a = TRUE', 'boolean', true],
+    ['a <> FALSE', 'boolean', true],
+    ['a AND TRUE', 'boolean', true],
+    ['FALSE OR a', 'boolean', true],
+  ])('%s', (selector, kind, result) => {
+    test.each(TYPES)('on %s', (type) => {
+      const isLikeType = kind === 'number' ? isNumber(type) : type === kind;
+      expectTruth(selector, { a: VALUES[type] }, isNull(type) ? null : isLikeType && result);
+    });
+  });
+
+  test.each(TYPES)('IN on %s is equivalent to a disjunction', (type) => {
+    const properties = { a: VALUES[type] };
+    expectTruth("a IN ('7', 'x')", properties, truthOf("a = '7' OR a = 'x'", properties));
+  });
+
+  // The specification gives this equivalence for an identifier that "has a String or NULL value".
+  test.each(['x', '7', null, undefined])('NOT IN on %s is equivalent to a negated disjunction', (a) => {
+    expectTruth("a NOT IN ('7', 'y')", { a }, truthOf("NOT (a = '7' OR a = 'y')", { a }));
+  });
 });
 
 describe('errors give the position', () => {

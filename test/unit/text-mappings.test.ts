@@ -68,7 +68,7 @@ describe('the envelope', () => {
   });
 });
 
-describe('a selector that is spelled for text', () => {
+describe('a selector that is translated for text', () => {
   const dialect = {
     broker: 'B',
     convertsStrings: true,
@@ -87,7 +87,9 @@ describe('a selector that is spelled for text', () => {
       fc.oneof(
         join(number, operator, literal),
         join(literal, operator, number),
-        join(number, not, 'BETWEEN', literal, 'AND', literal),
+        join(number, 'BETWEEN', literal, 'AND', literal),
+        // The translation of NOT BETWEEN is exact only for numbers, and `b` is always one.
+        join('b NOT BETWEEN', literal, 'AND', literal),
         join(word, not, fc.constantFrom("IN ('x', 'AND')", "LIKE 'x%' ESCAPE '!'")),
         join(word, 'IS', not, 'NULL'),
         fc.constantFrom('yes', 'yes = FALSE', "'x' <> s", 'JMSPriority + 1 > 4'),
@@ -99,11 +101,11 @@ describe('a selector that is spelled for text', () => {
   }));
   const properties = fc.record(
     {
-      a: fc.constantFrom(-1, 1, 1.5, 2),
+      a: fc.constantFrom(-1, 1, 1.5, 2, NaN, 'x', true),
       b: fc.constantFrom(1, 2),
-      s: fc.constantFrom('x', 'y'),
+      s: fc.constantFrom('x', 'y', 1, false),
       t: fc.constant('AND'),
-      yes: fc.boolean(),
+      yes: fc.constantFrom(true, false, 'x', 1),
     },
     { requiredKeys: [] },
   );
@@ -111,10 +113,36 @@ describe('a selector that is spelled for text', () => {
   test('means the same, in whichever field the values are', () => {
     check(selector, properties, fc.constantFrom('', 'own_'), (source, given, prefix) => {
       const stored = Object.fromEntries(Object.entries(given).map(([key, item]) => [prefix + key, item]));
-      const spelled = compileSelector(selectorOverText(source, dialect));
-      expect(spelled(textMessage('x', { properties: stored }))).toBe(
+      const translated = compileSelector(selectorOverText(source, dialect));
+      expect(translated(textMessage('x', { properties: stored }))).toBe(
         compileSelector(source)(textMessage('x', { properties: given })),
       );
+    });
+  });
+
+  test.each([
+    ['a <> TRUE', [false]],
+    ['a <> FALSE', [true]],
+  ])('without conversion of strings, %s matches no value of another type', (source, expected) => {
+    const translated = compileSelector(selectorOverText(source, { ...dialect, convertsStrings: false }));
+    const isMatch = (a) => translated(textMessage('x', { properties: { a } }));
+    expect([1, 'x', true, false].filter(isMatch)).toEqual(expected);
+  });
+
+  test('with guards against NULL, means the same under any nesting of NOT', () => {
+    const { nested } = fc.letrec((tie) => ({
+      nested: fc.oneof(
+        { depthSize: 'medium' },
+        fc.constantFrom("s <> 'x'", "t = 'AND'", "s NOT IN ('y')", 't IS NOT NULL', 'b <> 1', 'yes'),
+        join('NOT', tie('nested')),
+        join('(', tie('nested'), ')'),
+        join(tie('nested'), fc.constantFrom('AND', 'OR'), tie('nested')),
+      ),
+    }));
+    check(nested, properties, (source, given) => {
+      const message = textMessage('x', { properties: given });
+      const translated = compileSelector(selectorOverText(source, { ...dialect, convertsStrings: false }));
+      expect(translated(message)).toBe(compileSelector(source)(message));
     });
   });
 

@@ -17,10 +17,19 @@ export type Condition = { readonly tokens: readonly Token[] } & (
 
 const MIRRORED: Readonly<Record<string, string>> = { '<': '>', '<=': '>=', '>': '<', '>=': '<=' };
 
-/** Replaces each condition of a valid selector, and keeps the logical operators and parentheses around them. */
-export function replaceConditions(selector: string, replace: (condition: Condition) => string): string {
+/**
+ * Replaces each condition of a valid selector, and keeps the logical operators and parentheses around them. `isUnderNot`
+ * tells whether an odd number of NOT operators applies to the condition.
+ */
+export function replaceConditions(
+  selector: string,
+  replace: (condition: Condition, isUnderNot: boolean) => string,
+): string {
   const words: string[] = [];
   let pending: Token[] = [];
+  // For each open parenthesis, whether it is under an odd number of NOT operators.
+  const groups: boolean[] = [];
+  let isUnderNot = false;
   const tokens = tokenize(selector);
   for (const [index, token] of tokens.entries()) {
     if (!endsCondition(token, pending, tokens[index + 1])) {
@@ -28,7 +37,13 @@ export function replaceConditions(selector: string, replace: (condition: Conditi
       continue;
     }
     const { before, inner, after } = withoutGrouping(pending);
-    words.push('('.repeat(before), inner.length > 0 ? replace(classify(inner)) : '', ')'.repeat(after), token.text);
+    const replaced = inner.length > 0 ? replace(classify(inner), isUnderNot) : '';
+    words.push('('.repeat(before), replaced, ')'.repeat(after), token.text);
+    for (const { text } of pending) {
+      if (text === '(') groups.push(isUnderNot);
+      else if (text === ')') groups.pop();
+    }
+    isUnderNot = token.text === 'NOT' ? !isUnderNot : groups.at(-1) === true;
     pending = [];
   }
   return words.filter(Boolean).join(' ');

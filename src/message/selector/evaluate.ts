@@ -1,5 +1,5 @@
 import type { Message } from '../message.js';
-import type { Value } from './identifiers.js';
+import { TYPE_MISMATCH, type Value } from './identifiers.js';
 import { calculate, compareNumbers, isNumeric, type ArithmeticOperator, type ComparisonOperator } from './numeric.js';
 
 /** Evaluates an expression for a message. The functions below build one for each operator, in three-valued logic. */
@@ -28,34 +28,44 @@ export function not(operand: Evaluator): Evaluator {
   };
 }
 
-/** Values of unlike types compare as false whatever the operator, and so do strings and booleans put in order. */
+/**
+ * A comparison with NULL is unknown. Otherwise a comparison of unlike types is false, whatever the operator, and so is
+ * the ordering of two strings or two booleans (JMS specification, section 3.8.1.1).
+ */
 export function comparison(operator: ComparisonOperator, left: Evaluator, right: Evaluator): Evaluator {
   return (message) => {
     const a = left(message);
     const b = right(message);
     if (a === null || b === null) return null;
     if (isNumeric(a) && isNumeric(b)) return compareNumbers(operator, a, b);
-    if (typeof a !== typeof b) return false;
+    if (typeof a !== typeof b || a === TYPE_MISMATCH) return false;
     return operator === '=' ? a === b : operator === '<>' && a !== b;
   };
 }
 
-/** Evaluates a chain of operations in one loop, so that a long chain cannot overflow the stack. */
+/**
+ * Evaluates a chain of operations in one loop, so that a long chain cannot overflow the stack. A NULL operand makes the
+ * result unknown, even if another operand is not a number.
+ */
 export function arithmetic(first: Evaluator, steps: readonly (readonly [ArithmeticOperator, Evaluator])[]): Evaluator {
   return (message) => {
     let result = first(message);
     for (const [operator, operand] of steps) {
       const value = operand(message);
-      if (!isNumeric(result) || !isNumeric(value)) return null;
-      result = calculate(operator, result, value);
+      if (result === null || value === null) return null;
+      result = isNumeric(result) && isNumeric(value) ? calculate(operator, result, value) : TYPE_MISMATCH;
     }
     return result;
   };
 }
 
-export function stringTest(operand: Evaluator, test: (value: string) => boolean): Evaluator {
+/**
+ * Evaluates IN or LIKE. NOT IN and NOT LIKE are comparison operators of their own, so they too are false for a value
+ * that is not a string. They are the negation of IN and LIKE only for a string or NULL.
+ */
+export function stringTest(operand: Evaluator, test: (value: string) => boolean, negated: boolean): Evaluator {
   return (message) => {
     const value = operand(message);
-    return value === null ? null : typeof value === 'string' && test(value);
+    return value === null ? null : typeof value === 'string' && test(value) !== negated;
   };
 }

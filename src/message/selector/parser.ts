@@ -29,6 +29,12 @@ function asType(expected: keyof typeof TYPE_NAMES, expression: Expression): Eval
   return expression.evaluate;
 }
 
+/** A property that stands alone as a condition is compared with TRUE, so it is false if it is not a boolean. */
+function asCondition(expression: Expression): Evaluator {
+  const evaluate = asType('boolean', expression);
+  return expression.type === 'any' ? comparison('=', evaluate, () => true) : evaluate;
+}
+
 const condition = ({ position }: { position: number }, evaluate: Evaluator): Expression => ({
   type: 'boolean',
   position,
@@ -57,7 +63,7 @@ export class Parser {
     if (this.#atEnd()) return () => true;
     const expression = this.#or();
     if (!this.#atEnd()) this.#unexpected('an operator or the end');
-    return asType('boolean', expression);
+    return asCondition(expression);
   }
 
   #or(): Expression {
@@ -67,8 +73,8 @@ export class Parser {
   #junction(keyword: 'AND' | 'OR', operand: () => Expression): Expression {
     const first = operand();
     if (this.#token.text !== keyword) return first;
-    const operands = [asType('boolean', first)];
-    while (this.#accept(keyword)) operands.push(asType('boolean', operand()));
+    const operands = [asCondition(first)];
+    while (this.#accept(keyword)) operands.push(asCondition(operand()));
     return condition(first, junction(keyword === 'OR', operands));
   }
 
@@ -76,7 +82,7 @@ export class Parser {
     const keyword = this.#accept('NOT');
     if (!keyword) return this.#equality();
     const operand = this.#nested(keyword, () => this.#not());
-    return condition(keyword, not(asType('boolean', operand)));
+    return condition(keyword, not(asCondition(operand)));
   }
 
   #equality(): Expression {
@@ -101,8 +107,8 @@ export class Parser {
     const keyword = this.#accept('IN', 'LIKE');
     if (!keyword) return negated ? this.#unexpected('BETWEEN, IN or LIKE') : left;
     if (!left.isIdentifier) fail(`${keyword.text} applies to the name of a property or header`, left);
-    const test = stringTest(asType('string', left), keyword.text === 'IN' ? this.#in() : this.#like());
-    return condition(left, negated ? not(test) : test);
+    const operand = asType('string', left);
+    return condition(left, stringTest(operand, keyword.text === 'IN' ? this.#in() : this.#like(), negated));
   }
 
   #isNull(operand: Expression): Evaluator {
