@@ -59,7 +59,10 @@ export interface BridgeEvents {
   deadLetter: DeadLetterEvent;
   /** With `atMostOnce`: a message has left the source, and the target has not confirmed it. */
   unconfirmed: { readonly message: ReceivedMessage; readonly error: unknown };
-  /** One side has failed, and the bridge retries. `attempt` restarts at 1 whenever the bridge has moved a message. */
+  /**
+   * One side has failed, and the bridge retries. `attempt` restarts at 1 whenever the bridge has moved a message. A
+   * dead-letter queue that refuses a message counts as a failure of the source, with the attempts for that message.
+   */
   interrupted: { readonly side: 'source' | 'target'; readonly error: unknown; readonly attempt: number };
 }
 

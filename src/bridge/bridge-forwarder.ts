@@ -1,6 +1,5 @@
 import { OrderedSender, type BatchSendResult, type OutboundMessage } from '../forwarding/ordered-sender.js';
 import { JmsError, type Message, type ReceivedMessage } from '../index.js';
-import type { Failure } from '../message/dead-letter.js';
 import { describeDestination, destinationKey } from '../message/destination.js';
 import { fingerprintOf } from '../message/fingerprint.js';
 import { messageRule, withProperties } from '../message/outgoing.js';
@@ -10,6 +9,8 @@ import { causesOf, hasCode, reasonOf } from '../support/errors.js';
 import { checkValue } from '../support/options.js';
 import type { EventPublisher } from '../support/event-publisher.js';
 import type { BridgeEvents } from './api.js';
+import type { DeadLetterSender } from './dead-letter-sender.js';
+import { senderPropertiesOf } from './requeued-failures.js';
 import type { SourceConsumer } from './source-consumer.js';
 import type { BridgeSettings } from './settings.js';
 
@@ -35,13 +36,20 @@ interface PendingForward extends OutboundMessage {
 export class BridgeForwarder {
   readonly #settings: BridgeSettings;
   readonly #events: EventPublisher<BridgeEvents>;
+  readonly #deadLetters: DeadLetterSender;
   readonly #stopping: AbortSignal;
   readonly #acknowledgesFirst: boolean;
   #sender: OrderedSender | undefined;
 
-  constructor(settings: BridgeSettings, events: EventPublisher<BridgeEvents>, stopping: AbortSignal) {
+  constructor(
+    settings: BridgeSettings,
+    events: EventPublisher<BridgeEvents>,
+    deadLetters: DeadLetterSender,
+    stopping: AbortSignal,
+  ) {
     this.#settings = settings;
     this.#events = events;
+    this.#deadLetters = deadLetters;
     this.#stopping = stopping;
     this.#acknowledgesFirst = settings.guarantee === 'atMostOnce';
   }
@@ -52,10 +60,11 @@ export class BridgeForwarder {
     for (const original of batch) {
       const prepared = await this.#prepare(consumer, original);
       if (prepared !== undefined) pending.push(prepared);
-      else if (!this.#acknowledgesFirst) await consumer.acknowledge([original]);
     }
     if (!this.#acknowledgesFirst) return this.#deliver(consumer, pending);
-    await this.#retry('target', consumer, () => this.#connect());
+    // Acknowledging the batch would lose a message that the dead-letter queue has refused.
+    await this.#deadLetters.waitForCapacity(consumer);
+    await this.#waitForTarget(consumer);
     await consumer.acknowledge(batch).catch((error: unknown) => {
       // After a rollback the source still has the messages, so none is lost.
       if (!hasCode(error, 'TRANSACTION_ROLLED_BACK')) this.#reportUnconfirmed(pending, error);
@@ -67,8 +76,14 @@ export class BridgeForwarder {
     });
   }
 
+  /** Resolves with undefined for a message that is dropped or dead-lettered instead. */
   async #prepare(consumer: SourceConsumer, original: ReceivedMessage): Promise<PendingForward | undefined> {
     const { transform, to } = this.#settings;
+    const earlierFailure = this.#deadLetters.takeEarlierFailure(original);
+    if (earlierFailure !== undefined) {
+      await this.#deadLetters.send(original, earlierFailure, consumer);
+      return undefined;
+    }
     try {
       const duplicateId = this.#duplicateIdOf(original);
       const message = transform ? await transform(original) : original;
@@ -77,10 +92,12 @@ export class BridgeForwarder {
         const stamped = duplicateId ? withProperties(message, undefined, { [HOP_PROPERTY]: duplicateId }) : message;
         return { destination: to, message: withoutTemporaryReplyTo(stamped), duplicateId, original };
       }
-      this.#events.emit('dropped', { message: original });
     } catch (error) {
-      await this.#deadLetter(consumer, original, { error, attempts: 1 });
+      await this.#deadLetters.send(original, { error, attempts: 1 }, consumer);
+      return undefined;
     }
+    this.#events.emit('dropped', { message: original });
+    if (!this.#acknowledgesFirst) await consumer.acknowledge([original]);
     return undefined;
   }
 
@@ -94,9 +111,7 @@ export class BridgeForwarder {
         'A message without an id cannot be told from its duplicate. Have its sender set one.',
       );
     }
-    // The properties that a broker adds may differ from one delivery to the next, so they are left out.
-    const properties = Object.entries(message.properties).filter(([name]) => !/^(?:_|JMS)/.test(name));
-    return fingerprintOf(message, destinationKey(from), consumerOptions.subscription, properties.map(String).sort());
+    return fingerprintOf(message, destinationKey(from), consumerOptions.subscription, senderPropertiesOf(message));
   }
 
   /** Removes each message from `pending` once it has been forwarded, dead-lettered or reported as unconfirmed. */
@@ -127,15 +142,14 @@ export class BridgeForwarder {
       if (size === 1 && isRefused && !isUnsendable && !mayBeLost) refusals++;
       if (mayBeLost) this.#reportUnconfirmed(pending.splice(0, inDoubt), error);
       else if (size === 1 && (isUnsendable || refusals >= MAX_REFUSALS)) {
-        const { original } = pending[0] as PendingForward;
-        await this.#deadLetter(consumer, original, { error, attempts: Math.max(refusals, 1) });
-        pending.shift();
-        if (!this.#acknowledgesFirst) await consumer.acknowledge([original]);
+        const { original } = pending.shift() as PendingForward;
+        const holder = this.#acknowledgesFirst ? undefined : consumer;
+        await this.#deadLetters.send(original, { error, attempts: Math.max(refusals, 1) }, holder);
         attempt = 0;
         refusals = 0;
       } else if (!isUnsendable) {
         attempt++;
-        await this.#backOff('target', error, attempt);
+        await this.#backOff(error, attempt);
       }
       // The rest is sent one message at a time, to find the message at fault and to avoid repeating any other.
       size = 1;
@@ -160,29 +174,24 @@ export class BridgeForwarder {
     return this.#sender;
   }
 
-  async #deadLetter(consumer: SourceConsumer, message: ReceivedMessage, failure: Failure): Promise<void> {
-    await this.#retry('source', consumer, () => consumer.deadLetter(message, failure));
-    this.#events.emit('deadLetter', { message, ...failure, deadLetterQueue: this.#settings.deadLetter });
-  }
-
   #reportUnconfirmed(pending: readonly PendingForward[], error: unknown): void {
     for (const { original } of pending) this.#events.emit('unconfirmed', { message: original, error });
   }
 
-  async #retry(side: 'source' | 'target', consumer: SourceConsumer, work: () => Promise<unknown>): Promise<void> {
+  async #waitForTarget(consumer: SourceConsumer): Promise<void> {
     for (let attempt = 1; ; attempt++) {
       await consumer.throwIfLost();
       try {
-        await work();
+        await this.#connect();
         return;
       } catch (error) {
-        await this.#backOff(side, error, attempt);
+        await this.#backOff(error, attempt);
       }
     }
   }
 
-  async #backOff(side: 'source' | 'target', error: unknown, attempt: number): Promise<void> {
-    if (!this.#stopping.aborted) this.#events.emit('interrupted', { side, error, attempt });
+  async #backOff(error: unknown, attempt: number): Promise<void> {
+    if (!this.#stopping.aborted) this.#events.emit('interrupted', { side: 'target', error, attempt });
     if (!(await sleep(backoffDelay(this.#settings.backoff, attempt), this.#stopping))) throw error;
   }
 }

@@ -10,6 +10,8 @@ import { noop, reasonOf } from '../support/errors.js';
 import { EventPublisher, type LogLines } from '../support/event-publisher.js';
 import type { Bridge, BridgeEvents, BridgeOptions } from './api.js';
 import { BridgeForwarder } from './bridge-forwarder.js';
+import { DeadLetterSender } from './dead-letter-sender.js';
+import { RequeuedFailures } from './requeued-failures.js';
 import { SourceConsumer } from './source-consumer.js';
 import { bridgeSettings, type BridgeSettings } from './settings.js';
 
@@ -44,6 +46,7 @@ class MessageBridge implements Bridge {
   readonly #settings: BridgeSettings;
   readonly #events: EventPublisher<BridgeEvents>;
   readonly #service: BackgroundService<SourceConsumer>;
+  readonly #requeued = new RequeuedFailures();
 
   constructor(settings: BridgeSettings, logger: BridgeOptions['logger']) {
     this.#settings = settings;
@@ -99,26 +102,30 @@ class MessageBridge implements Bridge {
   }
 
   async #supervise(first: SourceConsumer, signal: AbortSignal): Promise<void> {
-    const forwarder = new BridgeForwarder(this.#settings, this.#events, signal);
+    const deadLetters = new DeadLetterSender(this.#settings, this.#events, this.#requeued, signal);
+    const forwarder = new BridgeForwarder(this.#settings, this.#events, deadLetters, signal);
     const isStopping = () => signal.aborted;
     let consumer: SourceConsumer | undefined = first;
     let attempt = 0;
     while (!isStopping()) {
       try {
         consumer ??= await SourceConsumer.open(this.#settings, { signal });
+        await deadLetters.waitForCapacity(consumer);
         await forwarder.forward(consumer, await consumer.receiveBatch(signal));
         attempt = 0;
       } catch (error) {
         if (isStopping()) {
           logIgnored('stopping the bridge', error);
-          return;
+          break;
         }
         consumer = undefined;
+        deadLetters.releaseUnacknowledged();
         attempt++;
         this.#events.emit('interrupted', { side: 'source', error, attempt });
         await this.#settings.source.disconnect(DISCONNECT_OPTIONS);
         await sleep(backoffDelay(this.#settings.backoff, attempt), signal);
       }
     }
+    await deadLetters.close();
   }
 }

@@ -1,7 +1,5 @@
 import { receiveBatch } from '../scanning/receive-batch.js';
 import type { CallOptions, Connection, MessageConsumer, ReceivedMessage, Session } from '../index.js';
-import type { Failure } from '../message/dead-letter.js';
-import { sendDeadLetter } from '../message/send-dead-letter.js';
 import { closedError } from '../support/errors.js';
 import type { BridgeSettings } from './settings.js';
 import { traitsOf } from '../transport/broker-traits.js';
@@ -40,6 +38,10 @@ export class SourceConsumer {
     this.#consumer = consumer;
   }
 
+  get isOpen(): boolean {
+    return this.#consumer.isOpen;
+  }
+
   async receiveBatch(signal: AbortSignal): Promise<ReceivedMessage[]> {
     const first = await this.#consumer.receive({ timeout: Infinity, signal });
     if (first === undefined) throw closedError('connection');
@@ -58,14 +60,5 @@ export class SourceConsumer {
   async acknowledge(messages: readonly ReceivedMessage[]): Promise<void> {
     if (this.#session.transacted) await this.#session.commit();
     else await Promise.all(messages.map((message) => this.#session.acknowledge(message)));
-  }
-
-  async deadLetter(message: ReceivedMessage, failure: Failure): Promise<void> {
-    const { source, deadLetter, consumerOptions } = this.#settings;
-    await using session = await (await source.connection()).createSession();
-    await sendDeadLetter(session.createProducer(deadLetter), message, {
-      ...failure,
-      subscription: consumerOptions.subscription,
-    });
   }
 }

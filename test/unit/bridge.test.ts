@@ -1,9 +1,10 @@
 import { JmsError, SendError, textMessage, topic } from 'jmskit';
 import { createBridge } from 'jmskit/bridge';
 import { createTestBroker } from 'jmskit/testing';
-import { expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { failureOf, range, thrownBy, until } from '../support/async.js';
 import { bodies, recordingClient } from '../support/clients.js';
+import { refusingSends } from '../support/refusing.js';
 
 const EVENTS = ['forwarded', 'dropped', 'deadLetter', 'unconfirmed', 'interrupted'];
 
@@ -26,13 +27,16 @@ function intercepting(broker, { send, commit }) {
   };
 }
 
-async function setUp({ count = 6, like, hooks = {}, source, ...options } = {}) {
+const FORBIDDEN = new SendError('failed', new JmsError('NOT_AUTHORIZED', 'No right to send.'));
+
+/** The source's dead-letter queue refuses every message while `dlq.refuses` is set. */
+async function setUp({ count = 6, like, hooks = {}, source, dlq = { refuses: false }, ...options } = {}) {
   const from = createTestBroker();
   const to = createTestBroker({ like });
   const { template } = recordingClient({ transport: from });
   for (const n of range(count)) await template.convertAndSend('in', n, { properties: { n } });
   const bridge = createBridge({
-    source: { transport: from, destination: 'in', ...source },
+    source: { transport: refusingSends(from, () => dlq.refuses && FORBIDDEN), destination: 'in', ...source },
     target: { transport: intercepting(to, hooks), destination: 'out' },
     reconnect: { initialDelay: 1, maxDelay: 5 },
     ...options,
@@ -171,6 +175,109 @@ test('what the target cannot take or keeps refusing is dead-lettered, and the re
     { body: { kind: 'map' } },
   ]);
   expect(await rest()).toEqual([]);
+});
+
+describe('a dead-letter queue that refuses', () => {
+  const failingOn =
+    (...numbers) =>
+    (message) =>
+      numbers.includes(message.properties.n) ? Promise.reject(new Error('no stamp')) : message;
+  const TOO_LARGE = new SendError('failed', new JmsError('BROKER_REFUSED', 'Too large.'));
+  const refusingOne = { send: (real, { body }) => (body.value === '1' ? Promise.reject(TOO_LARGE) : real()) };
+  const REPORT = {
+    code: 'NOT_AUTHORIZED',
+    message: expect.stringMatching(/message 'ID:.*dead-letter queue 'in\.DLQ'.*No right to send/),
+    cause: { outcome: 'failed' },
+  };
+  const reportsIn = (events) => events.interrupted.filter(({ side }) => side === 'source');
+
+  test.each([
+    ['atLeastOnce', 'transform', { transform: failingOn(1) }],
+    ['onceOnly', 'transform', { transform: failingOn(1) }],
+    ['atLeastOnce', 'target', { hooks: refusingOne }],
+    ['onceOnly', 'target', { hooks: refusingOne }],
+  ])('%s, holds up nothing behind what the %s refused, and is reported and retried', async (guarantee, _, options) => {
+    const dlq = { refuses: true };
+    const { bridge, from, events, arrived, rest } = await setUp({ guarantee, dlq, batch: { size: 3 }, ...options });
+    await bridge.start();
+    await until(arrived).toEqual([0, 2, 3, 4, 5]);
+    await until(() => reportsIn(events).at(-1)?.attempt).toBeGreaterThan(2);
+    expect(reportsIn(events).at(-1).error).toMatchObject(REPORT);
+    expect(events.deadLetter).toEqual([]);
+    dlq.refuses = false;
+    await until(() => events.deadLetter.length).toBe(1);
+    expect([await rest(), bodies(from.deadLetters('in')), arrived()]).toEqual([[], ['1'], [0, 2, 3, 4, 5]]);
+  });
+
+  test.each(['a stop', 'an outage'])('after %s, the message is not forwarded out of order', async (ending) => {
+    const dlq = { refuses: true };
+    const transform = (message) => (dlq.refuses ? failingOn(1)(message) : message);
+    const { bridge, from, events, arrived, rest } = await setUp({ count: 3, dlq, transform });
+    await bridge.start();
+    await until(arrived).toEqual([0, 2]);
+    await from.idle();
+    if (ending === 'a stop') expect(await rest()).toEqual([1]);
+    else from.disconnect();
+    dlq.refuses = false;
+    await (ending === 'a stop' ? bridge.start() : from.reconnect());
+    await until(() => events.deadLetter).toMatchObject([{ error: { message: 'no stamp' } }]);
+    expect([await rest(), bodies(from.deadLetters('in')), arrived()]).toEqual([[], ['1'], [0, 2]]);
+  });
+
+  test('with a batch of messages held, the bridge says that it waits, and goes on afterwards', async () => {
+    const dlq = { refuses: true };
+    const batch = { size: 2, maxWait: 5_000 };
+    const { bridge, from, events, arrived } = await setUp({ dlq, batch, transform: failingOn(0, 1, 2) });
+    await bridge.start();
+    await until(() => events.interrupted.at(-1)?.attempt).toBeGreaterThan(5);
+    expect(events.interrupted.at(-1).error.message).toContain('2 such messages, and takes no further batch');
+    expect(arrived()).toEqual([]);
+    dlq.refuses = false;
+    await until(arrived).toEqual([3, 4, 5]);
+    expect(bodies(from.deadLetters('in'))).toEqual(['0', '1', '2']);
+  });
+
+  test('at most once, the batch is not acknowledged meanwhile, and the bridge says that it waits', async () => {
+    const dlq = { refuses: true };
+    const options = { count: 3, guarantee: 'atMostOnce', dlq, batch: { size: 3, maxWait: 5_000 } };
+    const { bridge, from, events, arrived, rest } = await setUp({ ...options, transform: failingOn(1) });
+    await bridge.start();
+    await until(() => events.interrupted.at(-1)?.attempt).toBeGreaterThan(2);
+    expect(events.interrupted.at(-1).error).toMatchObject(REPORT);
+    expect(events.interrupted.at(-1).error.message).toContain('takes no further batch');
+    expect([await rest(), arrived(), events.unconfirmed]).toEqual([[0, 1, 2], [], []]);
+    dlq.refuses = false;
+    await bridge.start();
+    await until(arrived).toEqual([0, 2]);
+    expect([await rest(), bodies(from.deadLetters('in'))]).toEqual([[], ['1']]);
+  });
+
+  describe('at most once, a message that has left the source', () => {
+    async function holdingOne() {
+      const dlq = { refuses: true };
+      const batch = { size: 3, maxWait: 5_000 };
+      const setting = await setUp({ count: 3, guarantee: 'atMostOnce', dlq, batch, hooks: refusingOne });
+      await setting.bridge.start();
+      await until(setting.arrived).toEqual([0, 2]);
+      return { ...setting, dlq };
+    }
+
+    test('survives an outage of the source', async () => {
+      const { from, events, dlq } = await holdingOne();
+      from.disconnect();
+      await until(() => events.interrupted.map(({ error }) => error.code)).toContain('CONNECTION_FAILED');
+      dlq.refuses = false;
+      await from.reconnect();
+      await until(() => bodies(from.deadLetters('in'))).toEqual(['1']);
+      expect(events.unconfirmed).toEqual([]);
+    });
+
+    test('is reported at a stop', async () => {
+      const { bridge, events } = await holdingOne();
+      await bridge.stop();
+      expect(events.unconfirmed).toMatchObject([{ message: { body: { value: '1' } }, error: REPORT }]);
+    });
+  });
 });
 
 test('a stop during an outage leaves the messages, and a second start takes them', async () => {
