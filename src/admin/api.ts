@@ -114,7 +114,9 @@ export interface Admin extends AsyncDisposable {
   listMessages(queue: Name, options?: ListOptions): Promise<MessageSummary[]>;
   /** This method and the next five resolve with the number of messages affected. */
   removeMessages(queue: Name, options?: MoveOptions): Promise<number>;
-  /** Creates the target queue if it does not exist. */
+  /**
+   * Creates the target queue if it does not exist. A message that the target refuses stays, and the call then fails.
+   */
   moveMessages(queue: Name, target: Name, options?: MoveOptions): Promise<number>;
   /** Moves the messages to the expiry address, or drops them if the queue has none. */
   expireMessages(queue: Name, options?: SelectOptions): Promise<number>;
@@ -138,7 +140,11 @@ export interface Admin extends AsyncDisposable {
 
   /** Lists the messages of a dead-letter or expiry queue, with their origins and reasons. The messages stay there. */
   listDeadLetters(queue: Name, options?: SelectOptions): AsyncIterable<DeadLetter>;
-  /** Sends each message back to its origin, and removes it once the broker has confirmed the send. */
+  /**
+   * Sends each message back to its origin, and removes it once the broker has confirmed the send. A message that is
+   * refused stays in the queue. The others are still replayed, and the call then fails with the destinations and
+   * causes.
+   */
   replayDeadLetters(queue: Name, options?: ReplayOptions): Promise<ReplayResult>;
 
   /** Lists the subscriptions to a topic, with the number of messages that each holds. */

@@ -1,11 +1,10 @@
 import { randomUUID } from 'node:crypto';
-import { OrderedSender } from '../forwarding/ordered-sender.js';
 import { peek, scanQueue, type ScanOptions } from '../scanning/scan-queue.js';
 import type { Connection, Destination, Message, ReceivedMessage } from '../index.js';
 import { isDeadLetter } from '../message/dead-letter.js';
 import { addressOf, destinationKey } from '../message/destination.js';
 import type { DeadLetter, ReplayOptions, ReplayResult } from './api.js';
-import { moveBatch } from './scan-operations.js';
+import { MessageMover } from './message-mover.js';
 import { traitsOf } from '../transport/broker-traits.js';
 
 /** Set on a dead letter that has been sent back. Its value identifies the replay. */
@@ -92,19 +91,18 @@ export async function replayDeadLetters(
       if (route(message)) onProgress?.(total);
     }
   } else {
-    const sender = new OrderedSender(connection, { timeout });
-    try {
+    const mover = new MessageMover(connection, name, timeout);
+    await mover.run(async () => {
       for await (const batch of scanQueue(connection, name, { selector, timeout, signal })) {
         const moves = batch.messages.flatMap((original) => {
           const destination = route(original);
           return destination ? { destination, message: toReplayed(original, replayId), original } : [];
         });
-        await moveBatch(sender, batch, moves);
-        onProgress?.(total);
+        await mover.move(batch, moves);
+        onProgress?.(mover.moved);
+        if (to !== undefined && mover.hasAbandoned(to)) return;
       }
-    } finally {
-      await sender.close();
-    }
+    });
   }
   return { replayed: [...replayed.values()], left };
 }
