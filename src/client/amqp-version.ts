@@ -1,11 +1,12 @@
 import type { Deadline } from '../support/deadline.js';
-import { JmsError, ignore } from '../support/errors.js';
+import { ignoreError } from '../support/debug.js';
+import { JmsError } from '../support/errors.js';
 import type { LoginOptions } from '../transport/port.js';
 import { describeEndpoint, openSocket, otherProtocolIn, silenceAdvice, type Endpoint } from '../transport/socket.js';
 
 const METHOD_FRAME = '\x01';
 
-/** Offers 0-9-1, since RabbitMQ 4 speaks both. A server that has it answers with a frame, any other with its own header. */
+/** Offers AMQP 0-9-1 first, because RabbitMQ 4 speaks both versions. A 0-9-1 server answers with a frame, and any other with its own header. */
 export async function amqpVersionAt(
   endpoint: Endpoint,
   login: LoginOptions,
@@ -14,7 +15,7 @@ export async function amqpVersionAt(
   const socket = await openSocket(endpoint, login, deadline);
   let greeting = '';
   const answered = new Promise<void>((resolve) => {
-    socket.on('error', ignore).on('close', () => resolve());
+    socket.on('error', ignoreError('asking a server for its AMQP version')).on('close', () => resolve());
     socket.on('data', (chunk: Buffer) => {
       greeting += chunk.toString('latin1', 0, 32);
       if (greeting.startsWith(METHOD_FRAME) || greeting.startsWith('AMQP') || greeting.length >= 16) resolve();

@@ -22,7 +22,7 @@ import type { Health } from './health.js';
 
 /** Options for every call of a kind. Those of the call itself override them. */
 export interface JmsDefaults extends TemplateDefaults {
-  /** For every listener. */
+  /** The defaults for every listener. */
   readonly listener?: Omit<ListenerOptions, 'name'>;
 }
 
@@ -31,7 +31,7 @@ export interface JmsOptions
   extends
     ConnectionFactoryOptions,
     Pick<JmsTemplateOptions, 'converter' | 'destinationResolver' | 'replyQueue' | 'middleware'> {
-  /** A factory of your own, which holds the login too. One that does not cache is wrapped in one that does. */
+  /** A factory of your own, which holds the login too. A factory that does not cache is wrapped in a `CachingConnectionFactory`. */
   readonly connectionFactory?: ConnectionSource;
   /** Gets a line for each failure. Default: the console, for the events that nobody listens for. */
   readonly logger?: Logger;
@@ -69,8 +69,11 @@ export interface Jms extends Emitter<JmsEvents>, AsyncDisposable {
    * `work` resolves, and rolled back if it rejects.
    */
   transaction<T>(work: () => T | Promise<T>, options?: TransactionOptions): Promise<T>;
-  /** Asks the broker for a sign of life, and looks at the listeners. It never rejects, and answers within 5 seconds. */
+  /** Pings the broker, and checks that each listener can make progress. It never rejects, and answers within 5 seconds. */
   health(): Promise<Health>;
-  /** Stops the listeners, lets running handlers and pending sends finish until the timeout, and disconnects. */
+  /**
+   * Stops the listeners, lets running handlers and pending sends finish until the timeout, and disconnects.
+   * In a handler it may be awaited, and then returns while the shutdown goes on.
+   */
   close(options?: CallOptions): Promise<void>;
 }

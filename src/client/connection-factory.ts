@@ -13,9 +13,9 @@ import { parseHosts } from './hosts.js';
 
 /** Takes either `url` or `transport`. A user name or password given here overrides the URL's. */
 export interface ConnectionFactoryOptions extends LoginOptions {
-  /** Such as `memory://` or `amqp10://user:password@host:5672`. Several hosts: `failover:(url,url)`, or an array. */
+  /** The broker's URL, such as `memory://` or `amqp10://user:password@host:5672`. Several hosts: `failover:(url,url)`, or an array. */
   readonly url?: string | readonly string[] | undefined;
-  /** A transport made by hand, for bundlers, transport options and third-party transports. Several are for failover. */
+  /** A transport made by hand, for bundlers, transport options and third-party transports. Give several for failover. */
   readonly transport?: Transport | readonly Transport[];
 }
 

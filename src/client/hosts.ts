@@ -4,11 +4,11 @@ import { parseBrokerUrl } from './url.js';
 
 type Host = ReturnType<typeof parseBrokerUrl>;
 
-/** Reads one URL, an array of them, or `failover:(url,url)`. Like those of one URL, its errors repeat none of it. */
+/** Reads one URL, an array of them, or `failover:(url,url)`. Its errors repeat no part of a URL, which may hold a password. */
 export function parseHosts(url: string | readonly string[]): Host[] {
   const urls = [url].flat().flatMap((text) => (/^\s*failover:/i.test(text) ? failoverList(text.trim()) : [text]));
   const hosts = urls.map(parseBrokerUrl);
-  // Otherwise a failover could change what the broker can do, or drop TLS.
+  // With mixed schemes, a failover could change what the broker can do, or drop TLS.
   if (new Set(urls.map((text) => text.trim().split(':', 1)[0]?.toLowerCase())).size > 1) {
     throw invalidArgument('The URLs of a failover list must all have the same scheme.');
   }

@@ -8,7 +8,7 @@ import { TRANSACTION_RULES } from '../session/option-rules.js';
 import { PayloadCodec } from '../conversion/payload-codec.js';
 import type { MessageHandler, MessageListenerContainer } from '../listener/api.js';
 import { ListenerContainer, type ContainerHost } from '../listener/listener-container.js';
-import { areListenersUnclaimed, declaredListeners, type DeclaredListener } from '../listener/decorator.js';
+import { hasUnregisteredListeners, declaredListeners, type DeclaredListener } from '../listener/decorator.js';
 import { withoutWaitingForCaller } from '../listener/handler-scope.js';
 import { ListenerMonitor, type ListenerEvents } from '../listener/listener-monitor.js';
 import type { AnyListenerOptions } from '../listener/option-rules.js';
@@ -31,7 +31,7 @@ import { LOG_LINES } from './log-lines.js';
 import { StartupWarning } from './startup-warning.js';
 import { TemplateCalls } from './template-calls.js';
 
-/** The least time to disconnect in, so that the last acknowledgements get out however long the handlers took. */
+/** The least time for disconnecting, so that the last acknowledgements are sent however long the handlers took. */
 const MIN_DISCONNECT_TIMEOUT = 1_000;
 
 type Options = Pick<
@@ -59,7 +59,7 @@ export class JmsClient implements Jms {
   readonly #listenerEvents = createEmitter<ListenerEvents>();
   #starting: Promise<void> | undefined;
   #startsListeners = false;
-  /** Of the client, or of one of its listeners. */
+  /** Whether `start()` has been called on the client, or on one of its listeners. */
   #hasSeenStart = false;
 
   constructor(pool: CachingConnectionFactory, ownsPool: boolean, options: Options) {
@@ -89,7 +89,7 @@ export class JmsClient implements Jms {
   }
 
   register(...objects: readonly object[]): MessageListenerContainer[] {
-    // All are checked before any is added.
+    // Every object is checked before any listener is added.
     const containers = objects.flatMap((object, index) => {
       if (!isObject(object))
         throw invalidArgument(`register() takes instances, as in new BackOffice(), not ${describeValue(object)}.`);
@@ -119,7 +119,7 @@ export class JmsClient implements Jms {
     checkValue('The argument of transaction()', work, is.function);
     checkOptions('transaction()', options, TRANSACTION_RULES);
     return runInTransaction(this.#pool, options, async () => {
-      // Begun before the work, so that a broker without transactions refuses up front.
+      // The transaction begins before the work, so that a broker without transactions refuses up front.
       await currentTransaction(this.#pool, (ended) => void this.#calls.run('work', () => ended))?.holder;
       return work();
     });
@@ -133,7 +133,7 @@ export class JmsClient implements Jms {
   close(options?: CallOptions): Promise<void> {
     const closing = this.#state.close(options, async (deadline) => {
       this.#startupWarning.closing();
-      // Handlers may use the template until they finish, so it closes after them.
+      // Handlers may use the template until they finish, so the template closes after them.
       await Promise.all(this.#containers.map((container) => container.stopCompletely(deadline.remaining)));
       await Promise.all([this.#calls.close(deadline), this.#poisonDetector.close()]);
       await SharedSession.of(this.#pool).release();
@@ -183,7 +183,7 @@ export class JmsClient implements Jms {
     if (!this.#startsListeners) this.#warnOfUnusedConfiguration();
     try {
       await withDeadline('Starting', options, async (deadline) => {
-        // Even without a listener, so that a wrong address or password shows at start-up.
+        // The client connects even without a listener, so that a wrong address or password shows at start-up.
         await (await this.#pool.createConnection(deadline.remaining)).close();
         this.#state.throwIfEnded();
         this.#startsListeners = true;
@@ -204,7 +204,7 @@ export class JmsClient implements Jms {
 
   #forgottenStep(): string | undefined {
     if (this.#hasSeenStart) {
-      if (this.#containers.length > 0 || !areListenersUnclaimed()) return undefined;
+      if (this.#containers.length > 0 || !hasUnregisteredListeners()) return undefined;
       return 'There are @JmsListener methods, but none is registered. Pass their objects to jms.register().';
     }
     const first = this.#containers.find(({ autoStart }) => autoStart);
@@ -214,7 +214,7 @@ export class JmsClient implements Jms {
     );
   }
 
-  /** No error, since a listener may still be added. */
+  /** An unused name is no error, because its listener may still be added. */
   #warnOfUnusedConfiguration(): void {
     const names = this.#containers.map(({ name }) => name);
     for (const name of Object.keys(this.#options.listeners ?? {})) {

@@ -2,12 +2,12 @@ import { invalidArgument } from '../support/errors.js';
 import type { Transport } from '../transport/port.js';
 import { amqpVersionAt } from './amqp-version.js';
 
-/** What a URL says, but for the login. */
+/** The parts of a URL other than the login. */
 export interface Address {
   readonly host: string;
   readonly port: number | undefined;
   readonly secure: boolean;
-  /** Decoded, and without its first slash. */
+  /** The decoded path, without its first slash. */
   readonly path: string | undefined;
   readonly parameters: Readonly<Record<string, number | boolean | string>>;
 }
@@ -69,11 +69,11 @@ const kafka: Scheme = {
     (await import('../../transports/kafka/index.js')).kafka({ ...endpoint, ...parameters }),
 };
 
-/** Asks the server which AMQP it speaks, until a connection has worked. */
+/** Asks the server which AMQP version it speaks, and remembers the answer once a connection has worked. */
 function anyAmqp(given: Address): Transport {
   const { host, secure, port = secure ? 5671 : 5672, path } = given;
   const { heartbeat, ...rabbitOnly } = given.parameters;
-  // The URLs that RabbitMQ's providers hand out count it in seconds.
+  // The URLs of hosted RabbitMQ services give the heartbeat in seconds.
   const isSeconds = typeof heartbeat === 'number' && heartbeat < 1_000;
   const address = isSeconds ? { ...given, parameters: { ...rabbitOnly, heartbeat: heartbeat * 1_000 } } : given;
   let known: Transport | undefined;

@@ -1,4 +1,4 @@
-/** Long enough for a program to get ready between two steps of setting a client up. */
+/** These delays leave a program enough time between two steps of setting up a client. */
 const WHILE_IDLE = 10_000;
 const AFTER_A_CALL = 1_000;
 
@@ -7,8 +7,8 @@ const waiting = new Set<StartupWarning>();
 const warnAll = () => waiting.forEach((startupWarning) => startupWarning.warnNow());
 
 /**
- * Tells a program of a step that it has forgotten, such as `start()`, which nothing else would show. It speaks once: when
- * time has passed, or the process is about to end, or a client that has used its template closes.
+ * Warns of a forgotten step, such as `start()`, which nothing else would show. The warning is logged once: after a delay,
+ * when the process is about to end, or when a client that has used its template closes.
  */
 export class StartupWarning {
   readonly #forgotten: () => string | undefined;
@@ -23,7 +23,7 @@ export class StartupWarning {
     this.#warn = warn;
   }
 
-  /** For after each step. */
+  /** The client calls this after each step of its set-up. */
   update(): void {
     if (this.#isOver || this.#forgotten() === undefined) return this.#cancel();
     if (waiting.has(this)) return;

@@ -1,17 +1,18 @@
 import type { DeadLetterEvent } from '../message/dead-letter.js';
 import type { ReceivedMessage } from '../message/message.js';
 import { waitFor, type Deadline } from '../support/deadline.js';
-import { closedError, ignore } from '../support/errors.js';
+import { ignoreError } from '../support/debug.js';
+import { closedError } from '../support/errors.js';
 import { InFlight } from '../support/in-flight.js';
 import type { CallKind, ClientHooks } from '../template/client-hooks.js';
 import type { EventPublisher } from '../support/event-publisher.js';
 import type { JmsEvents } from './events.js';
 import type { StartupWarning } from './startup-warning.js';
 
-/** How long closing waits for replies. The responder may be one of the listeners that it has just stopped. */
+/** How long closing waits for replies. The wait is short, because the responder may be a listener that has just been stopped. */
 const REPLY_GRACE = { timeout: 1_000 };
 
-/** Keeps count of a client's template calls, so that closing can let them end. */
+/** Counts a client's template calls, so that closing can wait for them to end. */
 export class TemplateCalls implements ClientHooks {
   readonly #events: EventPublisher<JmsEvents>;
   readonly #startingListeners: InFlight;
@@ -53,11 +54,22 @@ export class TemplateCalls implements ClientHooks {
     const { work, request, wait } = this.#calls;
     this.#isClosed = true;
     await deadline
-      .race(Promise.all([work.idle(), waitFor('Closing', REPLY_GRACE, deadline.race(request.idle())).catch(ignore)]))
-      .catch(ignore);
+      .race(
+        Promise.all([
+          work.idle(),
+          waitFor('Closing', REPLY_GRACE, deadline.race(request.idle())).catch(
+            ignoreError('awaiting the replies of a closing client'),
+          ),
+        ]),
+      )
+      .catch(ignoreError('awaiting the sends of a closing client'));
     this.#closing.abort();
-    await deadline.race(Promise.all([request.idle(), wait.idle()])).catch(ignore);
-    // Even past the deadline, the calls that have just been ended get a turn to give their connections back.
-    await waitFor('Closing', { timeout: 0 }, Promise.all([work.idle(), request.idle(), wait.idle()])).catch(ignore);
+    await deadline
+      .race(Promise.all([request.idle(), wait.idle()]))
+      .catch(ignoreError('ending the receives of a closing client'));
+    // Even past the deadline, the calls that have just been ended get one tick to release their connections.
+    await waitFor('Closing', { timeout: 0 }, Promise.all([work.idle(), request.idle(), wait.idle()])).catch(
+      ignoreError('awaiting the last calls of a closing client'),
+    );
   }
 }

@@ -1,3 +1,4 @@
+import { logIgnored } from '../support/debug.js';
 import { invalidArgument } from '../support/errors.js';
 import { getOwn } from '../support/objects.js';
 import { quote } from '../support/text.js';
@@ -7,7 +8,7 @@ import { withPortCheck } from './usual-ports.js';
 
 const ENCODING_ADVICE = 'Percent-encode special characters in a user name or password, or pass them as options.';
 
-/** No error repeats more than the scheme of a malformed URL: in one, any part may be a piece of the password. */
+/** An error repeats only the scheme of a malformed URL, because any other part may be a piece of the password. */
 export function parseBrokerUrl(text: string): { transport: Transport; login: LoginOptions } {
   const source = text.trim();
   const [, schemeName = '', rest = ''] = /^([a-z][a-z\d+.-]*):\/\/(.*)$/is.exec(source) ?? [];
@@ -34,7 +35,10 @@ export function parseBrokerUrl(text: string): { transport: Transport; login: Log
   };
   let loading: Promise<Transport> | undefined;
   const transport: Transport = {
-    connect: async (options, deadline) => (await (loading ??= scheme.load(address))).connect(options, deadline),
+    async connect(options, deadline) {
+      loading ??= scheme.load(address);
+      return (await loading).connect(options, deadline);
+    },
   };
   const { port } = address;
   return {
@@ -85,7 +89,8 @@ function parameterValue(name: string, text: string, type: ParameterType): number
 function decode(component: string): string | undefined {
   try {
     return decodeURIComponent(component) || undefined;
-  } catch {
+  } catch (error) {
+    logIgnored('decoding a part of the broker URL', error);
     throw invalidArgument(`The broker URL has a % that begins no escape. ${ENCODING_ADVICE}`);
   }
 }

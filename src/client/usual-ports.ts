@@ -24,7 +24,7 @@ const USUAL_PORTS: Readonly<Record<number, typeof STOMP>> = {
 
 /**
  * Many servers stay silent when they are spoken to in another protocol, and silence looks like a slow broker. On a port
- * that is known for another protocol, it is taken for a mistake after a short wait, until a connection has worked.
+ * that is known for another protocol, a short silence is therefore reported as a wrong port, unless a connection has worked before.
  */
 export function withPortCheck(transport: Transport, scheme: string, endpoint: Endpoint): Transport {
   const usual = USUAL_PORTS[endpoint.port];

@@ -10,9 +10,9 @@ import type { ReconnectSettings } from './reconnect.js';
 export interface ConnectionSource {
   /** Resolves with a connection that has logged in. The caller closes it. */
   createConnection(options?: ConnectionOptions): Promise<Connection>;
-  /** @internal Set if it connects again by itself. */
+  /** @internal Set if the source reconnects by itself. */
   readonly reconnect?: ReconnectSettings | undefined;
-  /** @internal Why it has no connection, while it is trying to get one back. */
+  /** @internal Why the source has no connection, while it is reconnecting. */
   readonly outage?: JmsError | undefined;
 }
 
@@ -36,7 +36,7 @@ export interface Connection extends Closeable {
   createSession(options?: SessionOptions): Promise<Session>;
   /** @internal */
   readonly extensions?: TransportExtensions | undefined;
-  /** @internal The connection that a pool has lent out as this one. */
+  /** @internal For a borrowed connection, the pool's connection behind it. */
   readonly pooled?: Connection;
   /** @internal Rejects unless the broker answers and takes messages. */
   check(): Promise<void>;

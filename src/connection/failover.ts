@@ -1,11 +1,12 @@
 import { withDeadline, type Deadline } from '../support/deadline.js';
+import { logIgnored } from '../support/debug.js';
 import { JmsError, hasCode, reasonOf } from '../support/errors.js';
 import type { ConnectOptions, Transport, TransportConnection } from '../transport/port.js';
 
-/** The most that a silent host can cost while there is another to try. */
+/** The longest wait for a silent host, while there is another host to try. */
 const HOST_TIMEOUT = 10_000;
 
-/** Connects to the first host that answers, beginning with the last one that did: messages may be waiting there. */
+/** Connects to the first host that answers, beginning with the last one that did, because messages may be waiting there. */
 export function failover(hosts: readonly Transport[]): Transport {
   const [only] = hosts;
   if (only !== undefined && hosts.length === 1) return only;
@@ -19,8 +20,9 @@ export function failover(hosts: readonly Transport[]): Transport {
           first = hosts.indexOf(host);
           return connection;
         } catch (error) {
-          // Any other failure is the answer of a broker that is there.
+          // Any other failure comes from a broker that was reached, so the next host would not help.
           if (!hasCode(error, 'CONNECTION_FAILED', 'CONNECTION_LOST', 'TIMEOUT')) throw error;
+          logIgnored('connecting to one of several hosts', error);
           failures.push(error);
         }
       }
@@ -38,7 +40,7 @@ function connectToHost(
 ): Promise<TransportConnection> {
   const { timeout = Infinity, signal } = whole.remaining;
   const hostTimeout = hostsLeft === 1 ? timeout : Math.min(Math.floor(timeout / hostsLeft), HOST_TIMEOUT);
-  // A host that is given up must not be taken for the loss of the next.
+  // A late loss of an abandoned host must not be taken for a loss of the next host's connection.
   let isGivenUp = false;
   const onLost = (error: JmsError) => (isGivenUp ? undefined : options.onLost(error));
   return withDeadline('Connecting to one host', { timeout: hostTimeout, signal }, async (deadline) => {

@@ -10,7 +10,7 @@ export interface ReconnectOptions {
   readonly initialDelay?: number;
   /** Each delay is this many times the one before, plus up to a fifth of jitter. Default 2. */
   readonly multiplier?: number;
-  /** Default 5,000. */
+  /** The longest delay in milliseconds. Default 5,000. */
   readonly maxDelay?: number;
   /** After so many failures in a row, waiting calls fail and listeners stop. Default: no limit. */
   readonly maxAttempts?: number;
@@ -18,7 +18,7 @@ export interface ReconnectOptions {
   readonly maxWaitingSends?: number;
   /** How many bytes their bodies and properties may have together. Default 64 MiB. */
   readonly maxWaitingBytes?: number;
-  /** Gives each send an id by which Artemis and HornetQ drop a repeat. Default true. */
+  /** Gives each send an id by which Artemis and HornetQ drop a duplicate. Default true. */
   readonly duplicateDetection?: boolean;
 }
 
@@ -27,7 +27,7 @@ export type ReconnectSettings = Required<ReconnectOptions>;
 /** An attempt to replace a lost connection that has failed. */
 export interface ReconnectFailure {
   readonly error: JmsError;
-  /** Counted from 1 since the loss. */
+  /** The number of the attempt since the loss, from 1. */
   readonly attempt: number;
   /** Milliseconds until the next attempt. Absent after the last, and after a refusal that waiting does not cure. */
   readonly delay?: number;
@@ -59,7 +59,7 @@ export function reconnectSettings(options: ReconnectOptions | false | undefined)
   return { ...DEFAULTS, ...defined(options) };
 }
 
-/** Tries with backoff until it connects, the attempts are used up, or the broker refuses for good. */
+/** Tries with backoff until it connects, the attempts are used up, or the broker refuses permanently. */
 export async function keepConnecting<T>(
   connect: () => Promise<T>,
   settings: ReconnectSettings,
@@ -82,6 +82,6 @@ export async function keepConnecting<T>(
   throw abortError('Connecting', signal);
 }
 
-/** For a call whose time ran out while it waited for the connection. */
+/** The error for a call that timed out while it waited for the connection. */
 export const stillOffline = (cause: JmsError): JmsError =>
   new JmsError('TIMEOUT', `The connection did not come back in time. ${cause.message}`, { cause });

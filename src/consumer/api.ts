@@ -21,21 +21,21 @@ export interface SubscriptionOptions {
 
 /** The options of `createConsumer()`. */
 export interface ConsumerOptions extends SubscriptionOptions, CallOptions {
-  /** How many messages to fetch ahead of `receive()`. Default 0: one for each call. */
+  /** How many messages to prefetch for `receive()`. Default 0: one for each call. */
   readonly prefetch?: number;
-  /** Keeps order while it holds many unacknowledged messages, even where that means getting no more. Default false. */
+  /** Keeps the order when many messages are unacknowledged, even on a broker that then delivers no more. Default false. */
   readonly keepsOrder?: boolean;
   /** @internal A listener's `prefetch` includes the messages that it works on, and it settles its deliveries itself. */
   readonly isListener?: boolean;
   /** @internal Set by a listener that prefetches: how many messages it works on at once. */
   readonly concurrency?: number;
-  /** @internal Told of a loss even while no call waits. */
+  /** @internal Called when the subscription is lost, even while no call waits. */
   readonly onLost?: (error: JmsError) => void;
   /** @internal The caller acknowledges each message before it asks for the next. */
   readonly holdsOne?: boolean;
   /** @internal */
   readonly exclusive?: boolean;
-  /** @internal Without it, the next `receive()` that finds nothing else fails with the error. */
+  /** @internal Without this callback, the next `receive()` that finds nothing else fails with the error. */
   readonly onUnreadable?: (error: JmsError) => void;
 }
 
@@ -55,6 +55,6 @@ export interface MessageConsumer extends Closeable, AsyncIterable<ReceivedMessag
   readonly tracker: DeliveryTracker;
   /** @internal A listener takes its deliveries from here, and not through `receive()`. */
   readonly flow: FlowControl;
-  /** @internal Whether the consumer has no message, waiting call or credit, so that a cache can keep it. */
+  /** @internal Whether the consumer has no message, waiting call or credit, so that a cache may keep it. */
   readonly isIdle: boolean;
 }

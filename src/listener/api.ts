@@ -5,9 +5,9 @@ import type { ReceivedMessage } from '../message/message.js';
 import type { CallOptions } from '../support/deadline.js';
 
 interface AttemptContext {
-  /** 1 for the first try. */
+  /** The number of this attempt, from 1. */
   readonly attempt: number;
-  /** Aborts when the result no longer counts: the handler or a stop has run out of time, or the connection is lost. */
+  /** Aborts when the result no longer counts: the handler or a stop has timed out, the connection is lost, or the message's partition has moved. */
   readonly signal: AbortSignal;
   /** Acknowledges now. After that nothing is retried or dead-lettered. Repeating it is harmless. */
   readonly acknowledge: () => Promise<void>;
@@ -20,31 +20,31 @@ export interface ListenerContext extends AttemptContext {
 
 /** What a batch handler gets beside the payloads. */
 export interface BatchContext extends AttemptContext {
-  /** In the order of the payloads. */
+  /** The messages, in the order of the payloads. */
   readonly messages: readonly ReceivedMessage[];
 }
 
-/** Anything but undefined that it returns is the reply. If it throws, the message is retried. */
+/** Handles one message. Anything but undefined that it returns is the reply. If it throws, the message is retried. */
 export type MessageHandler<Payload = unknown> = (payload: Payload, context: ListenerContext) => unknown;
 
-/** It may return an array with a reply for each payload. If it throws, each message is tried in a batch of its own. */
+/** Handles a batch. It may return an array with a reply for each payload. If it throws, each message is tried in a batch of its own. */
 export type BatchHandler<Payload = unknown> = (payloads: Payload[], context: BatchContext) => unknown;
 
 /** How a message is tried again when its handler fails. */
 export interface RetryOptions {
-  /** Tries in all, the first included. Default 3. */
+  /** The number of attempts, the first included. Default 3. */
   readonly maxAttempts?: number;
   /** Milliseconds before the second try. Default 500. */
   readonly initialDelay?: number;
   /** Each delay is this many times the one before, plus up to a fifth of jitter. Default 2. */
   readonly multiplier?: number;
-  /** Default 30,000. */
+  /** The longest delay in milliseconds. Default 30,000. */
   readonly maxDelay?: number;
   /** Returns false for an error that is not worth another try. Default: every error but a `NonRetryableError` is. */
   readonly retryOn?: (error: unknown) => boolean;
-  /** `inPlace` (the default) holds the message during a wait, and keeps order. `resend` has the broker hold it. */
+  /** `inPlace` (the default) keeps the message unacknowledged during a delay, which keeps order. `resend` sends a delayed copy. */
   readonly mode?: 'inPlace' | 'resend';
-  /** After so many deliveries that were never settled, a message is suspected of killing the process. Default 3. */
+  /** After so many deliveries that were never settled, a message is suspected of crashing the process. Default 3. */
   readonly suspectAfter?: number;
 }
 
@@ -57,11 +57,11 @@ export interface BatchOptions {
 
 /** The options of `jms.listen()` and `@JmsListener()`. */
 export interface ListenerOptions<Payload = unknown> extends SubscriptionOptions {
-  /** For configuration, health and events. Default: `Class.method`, or for `listen()` the destination's name. */
+  /** Names the listener in configuration, health and events. Default: `Class.method`, or for `listen()` the destination's name. */
   readonly name?: string;
   /** The most handlers that run at once. Default 1. */
   readonly concurrency?: number;
-  /** The most messages held unacknowledged, those being handled included. Default: ten for each handler, or two batches. */
+  /** The most unacknowledged messages, those being handled included. Default: ten for each handler, or two batches. */
   readonly prefetch?: number;
   /** Messages with the same key are handled one at a time, in order. Default: the message's `groupId`. */
   readonly groupBy?: (payload: Payload, message: ReceivedMessage) => string | number | undefined;
@@ -92,7 +92,7 @@ export interface BatchListenerOptions<Payload = unknown> extends ListenerOptions
 export interface ListenerConfiguration extends Omit<ListenerOptions, 'name' | 'groupBy'> {
   /** Another name for its queue or topic. The schema and the converter stay. */
   readonly destination?: string | undefined;
-  /** Only for a listener that takes batches. */
+  /** Overrides the batch options of a listener that takes batches. */
   readonly batch?: Partial<BatchOptions>;
 }
 
@@ -111,13 +111,13 @@ export interface MessageListenerContainer extends AsyncDisposable {
   readonly concurrency: number;
   /** Resolves when it has subscribed. */
   start(): Promise<void>;
-  /** Lets running handlers finish until the timeout, then gives every unacknowledged message back to the broker. */
+  /** Lets running handlers finish until the timeout, then requeues every unacknowledged message. A handler may await it. */
   stop(options?: CallOptions): Promise<void>;
   /** Starts no more handlers until `resume()`. It keeps its subscription and what it has prefetched. */
   pause(): void;
   /** Undoes `pause()`. */
   resume(): void;
-  /** Takes effect at once. Handlers beyond a lower limit finish first. */
+  /** The new limit takes effect at once. Handlers beyond a lower limit finish first. */
   setConcurrency(concurrency: number): void;
 }
 
@@ -129,8 +129,8 @@ export interface ListenerErrorEvent {
   /** The listener's name. */
   readonly listener: string;
   readonly destination: Destination;
-  /** Absent in the phase `subscribe`, for several messages at once, and where the broker could not hand one over. */
+  /** The message is absent in the phase `subscribe`, for a batch, and where the broker could not deliver it. */
   readonly message?: ReceivedMessage;
-  /** Which try at this step it was, from 1. */
+  /** The number of the attempt at this step, from 1. */
   readonly attempt: number;
 }

@@ -38,7 +38,7 @@ const declarationsByHolder = new WeakMap<object, Declaration[]>();
 const inThisProcess = { isDecoratorUsed: false, isAnyRegistered: false };
 
 /** Whether the program has decorated methods, and has given none of them to any client. */
-export const areListenersUnclaimed = (): boolean => inThisProcess.isDecoratorUsed && !inThisProcess.isAnyRegistered;
+export const hasUnregisteredListeners = (): boolean => inThisProcess.isDecoratorUsed && !inThisProcess.isAnyRegistered;
 
 function declare(holder: object, declaration: Declaration): void {
   declarationsByHolder.set(holder, [...(declarationsByHolder.get(holder) ?? []), declaration]);
@@ -97,14 +97,14 @@ export function JmsListener(
   };
 }
 
-/** Whether `jms.register()` would find a `@JmsListener` method on it. For dependency-injection containers. */
+/** Whether `jms.register()` would find a `@JmsListener` method on it. Dependency-injection containers can use this to discover listeners. */
 export const hasJmsListeners = (candidate: unknown): candidate is object =>
   isObject(candidate) && chainOf(candidate).some((holder) => declarationsByHolder.has(holder));
 
 /** The object and its prototypes, the most remote first. */
 function chainOf(instance: object): object[] {
   const chain: object[] = [];
-  for (let link: unknown = instance; isObject(link); link = Object.getPrototypeOf(link)) chain.unshift(link);
+  for (let holder: unknown = instance; isObject(holder); holder = Object.getPrototypeOf(holder)) chain.unshift(holder);
   return chain;
 }
 
@@ -112,7 +112,7 @@ function chainOf(instance: object): object[] {
 export function declaredListeners(instance: object): DeclaredListener[] {
   inThisProcess.isAnyRegistered = true;
   const chain = chainOf(instance);
-  // Superclasses come first: prototypes by their order, and standard decorators by the order of construction.
+  // The declarations of superclasses come first, both on prototypes and, with standard decorators, on the instance.
   const all = chain.flatMap((holder) =>
     (declarationsByHolder.get(holder) ?? []).map((declared) => ({ ...declared, holder })),
   );
@@ -121,7 +121,7 @@ export function declaredListeners(instance: object): DeclaredListener[] {
     const later = all.slice(index + 1).filter((other) => other.name === name);
     if (holder !== instance) return later.some((other) => other.holder !== holder);
     // A later declaration of another function is a subclass's, unless a decorator in between wrapped this one.
-    const isUnwrapped = chain.some((link) => Object.getOwnPropertyDescriptor(link, name)?.value === method);
+    const isUnwrapped = chain.some((holder) => Object.getOwnPropertyDescriptor(holder, name)?.value === method);
     return isUnwrapped && later.some((other) => other.method !== method);
   };
 

@@ -47,7 +47,8 @@ export class MessageSettler {
       const failure = await this.#recoverer.sendInTransaction(inbound, reason);
       if (failure === undefined) return this.#commit([], new Map([[inbound, reason]]));
       await this.#acknowledger.rollback();
-      return this.#recoverer.hold(inbound, reason, failure);
+      this.#recoverer.hold(inbound, reason, failure);
+      return;
     }
     // The transaction may hold the sends of a handler whose reply has failed. They must not be committed without the message.
     await this.#acknowledger.rollback();

@@ -1,15 +1,15 @@
-// A retry that waits on the broker. The queue's name and the two properties are a stored format.
+// A retry copy waits on the broker as a delayed message. The retry queue's name and the two properties are a stored format.
 import { queue, type Destination } from '../message/destination.js';
 import type { Message, ReceivedMessage } from '../message/message.js';
 import { withProperties } from '../message/outgoing.js';
 import type { InboundMessage } from './inbound-message.js';
 import type { ListenerSettings } from './settings.js';
 
-/** Without dots, so that two subscriptions never share a name, and without any broker's syntax. */
+/** Escapes dots, so that two subscriptions never share a queue name, and every character that is syntax to some broker. */
 const escape = (part: string) =>
   part.replaceAll(/[^A-Za-z\d_-]/gu, (found) => `~${Buffer.from(found).toString('hex')}`);
 
-/** A topic would hand a retry to every subscription, so each has a queue for its own. */
+/** A topic would deliver a retry copy to every subscription, so each subscription has a retry queue of its own. */
 export function retryQueueOf(
   { destination, subscribing }: ListenerSettings,
   clientId: string | undefined,
@@ -22,7 +22,7 @@ export function retryQueueOf(
 export const withRetryHeaders = (message: ReceivedMessage, attempts: number): Message =>
   withProperties(message, undefined, { jmskitRetryAttempts: attempts, jmskitRetryOrigin: message.destination.name });
 
-/** Undoes `toResent`. The count is not this listener's if another program has passed the message on. */
+/** Undoes `withRetryHeaders`. The count of attempts is ignored if another program has forwarded the copy to a different queue. */
 export function readRetryHeaders(
   delivered: ReceivedMessage,
   source: Destination,

@@ -27,9 +27,9 @@ export interface ListenerSettings {
   readonly name: string;
   readonly destination: Destination;
   readonly subscribing: SubscriptionOptions;
-  /** Whether a message that is given back is still there for the next consumer. */
+  /** Whether an unacknowledged message outlives the consumer, and is delivered to the next one. */
   readonly isDurable: boolean;
-  /** What it starts with. */
+  /** The concurrency that the listener starts with. */
   readonly concurrency: number;
   readonly prefetch: number | undefined;
   readonly batch: Required<BatchOptions> | undefined;
@@ -46,7 +46,7 @@ export interface ListenerSettings {
   readonly autoStart: boolean;
 }
 
-/** What a client says about all its listeners. */
+/** The client's options that affect its listeners. */
 export interface SettingsSources {
   readonly defaults: ListenerOptions | undefined;
   readonly configured: Readonly<Record<string, ListenerConfiguration>> | undefined;
@@ -146,7 +146,7 @@ export function checkConcurrency(
   if (groupBy) throw invalidArgument(`${problem}, so 'groupBy' could not keep order. Send with a 'groupId' instead.`);
 }
 
-/** Every handler needs its messages, so those are the least that can be held. */
+/** The prefetch is at least the number of messages that the handlers work on at once. */
 export function prefetchFor({ prefetch, batch }: ListenerSettings, concurrency: number): number {
   const size = batch?.size ?? 1;
   return Math.max(concurrency * size, prefetch ?? Math.min(concurrency * Math.max(10, 2 * size), MAX_PREFETCH));

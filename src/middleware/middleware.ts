@@ -7,7 +7,7 @@ import { checkValue, is } from '../support/options.js';
 /** A send, as a middleware sees it. */
 export interface SendCall {
   readonly destination: Destination;
-  /** Converted, with the send's options applied and its id set. */
+  /** The converted message, with the send's options applied and its id set. */
   readonly message: Message;
   /** Set for a listener's reply: the message that it answers. */
   readonly inReplyTo?: ReceivedMessage;
@@ -28,9 +28,9 @@ export interface HandleCall {
 
 /** Runs around sends and handlers. The first in a list is the outermost. */
 export interface Middleware {
-  /** For the template's sends and requests, and listeners' replies. `next` sends the message, or another in its place. */
+  /** Runs around the template's sends and requests, and listeners' replies. `next` sends the message, or another in its place. */
   send?(call: SendCall, next: (message?: Message) => Promise<SendResult>): Promise<SendResult>;
-  /** For each attempt of a handler. What it returns is the reply, and what it throws fails the attempt. */
+  /** Runs around each attempt of a handler. What it returns is the reply, and what it throws fails the attempt. */
   handle?(call: HandleCall, next: () => Promise<unknown>): unknown;
 }
 

@@ -7,7 +7,7 @@ import { nestCommon, nestCore } from './peers.js';
 import { DEFAULT_BROKER, getJmsTemplateToken, getJmsToken } from './tokens.js';
 
 interface Registration {
-  /** For one of several brokers. Default: the one whose template is injected by its class. */
+  /** Names one of several brokers. Default: the one whose template is injected by its class. */
   readonly name?: string;
   /** Milliseconds that running handlers get at shutdown. Default 20,000. */
   readonly shutdownTimeout?: number;

@@ -1,5 +1,6 @@
 import { withDeadline, type CallOptions } from '../support/deadline.js';
-import { closedError, hasCode, ignore, type JmsError } from '../support/errors.js';
+import { debug, describeForDebug, ignoreError } from '../support/debug.js';
+import { closedError, hasCode, type JmsError } from '../support/errors.js';
 import { checkOptions, checkValue, is, type Rules } from '../support/options.js';
 import type { Connection, ConnectionOptions, ConnectionSource } from '../connection/api.js';
 import { createEmitter } from '../support/typed-emitter.js';
@@ -39,7 +40,7 @@ const RULES: Rules<CachingOptions> = {
 
 export const connectionSourceRule = is.objectWith('createConnection');
 
-/** One place in the pool. */
+/** The pool has one slot for each connection that it may open. */
 interface Slot {
   readonly cache: Promise<SessionCache>;
   /** Ends the attempts to connect. */
@@ -120,21 +121,21 @@ export class CachingConnectionFactory implements ConnectionSource {
     const closing = this.#slots.map(async (slot) => {
       if (slot === undefined || !isToClose(slot)) return;
       slot.cancel.abort(closedError('connection factory'));
-      await slot.cache.catch(ignore);
+      await slot.cache.catch(ignoreError('closing a connection that was still opening'));
       if (isToClose(slot)) await slot.connection?.close(options);
     });
     await Promise.all(closing);
   }
 
-  #slotFor(anyWillDo: boolean): Slot {
-    const candidates = this.#slots.slice(0, anyWillDo ? undefined : 1);
+  #slotFor(isAnonymous: boolean): Slot {
+    const candidates = this.#slots.slice(0, isAnonymous ? undefined : 1);
     const loads = candidates.map((slot) => this.#loadOf(slot));
     const index = loads.indexOf(Math.min(...loads));
     const slot = this.#slots[index];
     return slot === undefined || isEnded(slot) ? this.#open(index, slot) : slot;
   }
 
-  /** An idle connection is best, then an empty place, then the least busy connection. In an outage, any that is open. */
+  /** Ranks an idle connection first, then an empty slot, then the least busy connection. In an outage only open ones count. */
   #loadOf(slot: Slot | undefined): number {
     if (this.#failure && !slot?.connection?.isOpen) return Infinity;
     return slot === undefined || isEnded(slot) ? 0.5 : slot.borrowers;
@@ -144,11 +145,10 @@ export class CachingConnectionFactory implements ConnectionSource {
     const cancel = new AbortController();
     const connect = () => this.#target.createConnection({ anonymous: index > 0, signal: cancel.signal });
     const open = async () => {
-      // Its client id is free only when it has gone.
-      await (
-        await previous?.cache.catch(ignore)
-      )?.connection.closed;
-      // Only a broker that has been reached is waited for, so a wrong address fails at once.
+      // The client id is free only when the previous connection has ended.
+      const previousCache = await previous?.cache.catch(ignoreError('awaiting the connection that a new one replaces'));
+      await previousCache?.connection.closed;
+      // The pool retries only after it has once been connected, so a wrong address fails at once.
       const settings = this.#failure && this.reconnect;
       const connection = await (settings
         ? keepConnecting(connect, settings, cancel.signal, this.#onFailure)
@@ -157,12 +157,14 @@ export class CachingConnectionFactory implements ConnectionSource {
       return new SessionCache(connection, this.#options);
     };
     const slot: Slot = { borrowers: 0, cancel, cache: open() };
-    slot.cache.catch(() => {
+    slot.cache.catch((error: unknown) => {
+      debug?.(`The pool stopped connecting: ${describeForDebug(error)}`);
       if (this.#slots[index] !== slot) return;
       this.#slots[index] = undefined;
       this.#failure = undefined;
     });
-    return (this.#slots[index] = slot);
+    this.#slots[index] = slot;
+    return slot;
   }
 
   #watch(slot: Slot, connection: Connection): void {
@@ -181,7 +183,7 @@ export class CachingConnectionFactory implements ConnectionSource {
         this.#failure = error;
         if (index !== -1) this.#open(index, slot);
       }
-      // The next connection says for itself whether it is blocked.
+      // The block ends with its connection, and the broker tells the next connection if that is blocked too.
       if (isBlocked) connection.onBlocked?.(undefined);
       this.events.emit('disconnected', error);
     });

@@ -5,10 +5,10 @@ const MAX_IDLE_CONSUMERS = 16;
 
 /** The idle consumers of one cached session. */
 export class ConsumerCache {
-  /** The least recently used comes first. */
+  /** The least recently used consumer comes first. */
   readonly #idle = new Map<string, MessageConsumer>();
 
-  /** Undefined for a consumer that would hoard while idle: a listener's, one with prefetch, or a topic's. */
+  /** Returns undefined for a consumer that would collect messages while idle: a listener's, a topic's, or one with prefetch. */
   keyFor(destination: Destination, options: ConsumerOptions): string | undefined {
     if (destination.kind !== 'queue' || destination.temporary || options.prefetch || options.onLost) return undefined;
     return `${destinationKey(destination)}\n${options.selector ?? ''}`;
@@ -22,7 +22,7 @@ export class ConsumerCache {
     return undefined;
   }
 
-  /** Returns whether it keeps the consumer. */
+  /** Returns whether the cache keeps the consumer. */
   put(key: string, consumer: MessageConsumer): boolean {
     if (!consumer.isOpen || !consumer.isIdle || this.#idle.has(key)) return false;
     this.#idle.set(key, consumer);

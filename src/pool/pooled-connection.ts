@@ -32,7 +32,7 @@ export class PooledConnection implements Connection {
     this.clientId = this.pooled.clientId;
     this.#cache = cache;
     this.#release = release;
-    cache.onEnded.add(this.#ended.resolve);
+    cache.events.on('ended', this.#ended.resolve);
   }
 
   get isOpen(): boolean {
@@ -64,7 +64,7 @@ export class PooledConnection implements Connection {
   close(options?: CallOptions): Promise<void> {
     return this.#state.close(options, async (deadline) => {
       await Promise.all(Array.from(this.#sessions, (session) => session.close(deadline.remaining)));
-      this.#cache.onEnded.delete(this.#ended.resolve);
+      this.#cache.events.off('ended', this.#ended.resolve);
       this.#release();
       this.#ended.resolve(undefined);
     });

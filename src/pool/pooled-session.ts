@@ -4,7 +4,7 @@ import type { Destination } from '../message/destination.js';
 import type { Message, ReceivedMessage } from '../message/message.js';
 import type { SendDefaults, SendResult } from '../message/outgoing.js';
 import type { CallOptions, Deadline } from '../support/deadline.js';
-import { ignore } from '../support/errors.js';
+import { logIgnored } from '../support/debug.js';
 import { InFlight } from '../support/in-flight.js';
 import { checkOptions } from '../support/options.js';
 import type {
@@ -113,11 +113,12 @@ export class PooledSession implements Session {
       try {
         const closing = Array.from(this.#consumers, (consumer) => consumer.close(deadline.remaining));
         await deadline.race(Promise.all([...closing, this.#sends.idle()]));
-        // With the consumers closed, these return what is unacknowledged to the broker.
+        // Once the consumers are closed, a rollback or recover requeues the unacknowledged messages.
         if (mode === 'transacted') await session.rollback(deadline.remaining);
         if (mode === 'client') await deadline.race(session.recover());
-      } catch {
-        await session.close(deadline.remaining).catch(ignore);
+      } catch (error) {
+        logIgnored('resetting a session for its next borrower', error);
+        await session.close(deadline.remaining);
       }
       await this.#release(deadline.remaining);
     });

@@ -2,6 +2,7 @@ import type { CallOptions } from '../support/deadline.js';
 import type { Connection } from '../connection/api.js';
 import type { Session, SessionOptions } from '../session/api.js';
 import type { SessionMode } from '../session/option-rules.js';
+import { createEmitter } from '../support/typed-emitter.js';
 import { ConsumerCache } from './consumer-cache.js';
 
 export interface CachedSession {
@@ -18,20 +19,22 @@ interface Limits {
 /** The idle sessions of one pooled connection. */
 export class SessionCache {
   readonly connection: Connection;
-  /** One callback for each borrower: a `then` on the connection's own promise would outlast its lease. */
-  readonly onEnded = new Set<(reason: Awaited<Connection['closed']>) => void>();
+  /** Borrowers listen here, because a `then` on the connection's `closed` promise could not be removed again. */
+  readonly events = createEmitter<{ ended: (reason: Awaited<Connection['closed']>) => void }>();
   readonly #limits: Limits;
   readonly #idle: Record<SessionMode, CachedSession[]> = { auto: [], client: [], transacted: [] };
 
   constructor(connection: Connection, limits: Limits) {
     this.connection = connection;
     this.#limits = limits;
-    void connection.closed.then((reason) => this.onEnded.forEach((notify) => notify(reason)));
+    void connection.closed.then((reason) => this.events.emit('ended', reason));
   }
 
   async take(mode: SessionMode, options: SessionOptions | undefined): Promise<CachedSession> {
     const idle = this.connection.isOpen && !options?.signal?.aborted ? this.#idle[mode] : [];
-    for (let cached; (cached = idle.pop());) if (cached.session.isOpen) return cached;
+    for (let cached = idle.pop(); cached !== undefined; cached = idle.pop()) {
+      if (cached.session.isOpen) return cached;
+    }
     const session = await this.connection.createSession(options);
     return { mode, session, consumers: this.#limits.cacheConsumers ? new ConsumerCache() : undefined };
   }

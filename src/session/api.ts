@@ -30,15 +30,15 @@ export interface Session extends Closeable {
    * returns a promise only if the broker has to answer.
    */
   settle(deliveries: readonly TrackedDelivery[]): Promise<void> | undefined;
-  /** @internal A producer's send, within the caller's deadline. The broker knows a repeat by `sendId`. */
+  /** @internal A producer's send, within the caller's deadline. The broker detects a duplicate by its `sendId`. */
   send(destination: Destination, message: Message, deadline: Deadline, sendId?: string): Promise<SendResult>;
   /** Resolves when the broker has the subscription. */
   createConsumer(destination: Destination | string, options?: ConsumerOptions): Promise<MessageConsumer>;
-  /** The messages in a queue, which stay there. */
+  /** Iterates over the messages in a queue without consuming them. */
   createBrowser(queue: Destination | string, options?: BrowseOptions): AsyncIterable<ReceivedMessage>;
-  /** A queue with a name of its own, as for replies. */
+  /** Creates a queue with a generated name, such as for replies. */
   createTemporaryQueue(options?: CallOptions): Promise<TemporaryDestination>;
-  /** A topic with a name of its own. */
+  /** Creates a topic with a generated name. */
   createTemporaryTopic(options?: CallOptions): Promise<TemporaryDestination>;
   /** Acknowledges one message, or without an argument all that the session has received. Repeating it is harmless. */
   acknowledge(message?: Message, options?: CallOptions): Promise<void>;
@@ -54,7 +54,7 @@ export interface Session extends Closeable {
 
 /** The options of a send through a producer. */
 export interface ProducerSendOptions extends SendOptions {
-  /** The broker drops the message if it has lately had one with this id. It needs `duplicateDetection`, and no transaction. */
+  /** The broker drops the message if it has recently had one with this id. This needs `duplicateDetection`, and is refused in a transaction. */
   readonly duplicateId?: string;
 }
 

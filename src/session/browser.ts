@@ -1,7 +1,7 @@
 import { describeDestination, type Destination } from '../message/destination.js';
 import type { ReceivedMessage } from '../message/message.js';
 import { waitFor, withDeadline, type CallOptions } from '../support/deadline.js';
-import { ignore } from '../support/errors.js';
+import { ignoreError } from '../support/debug.js';
 
 /** Puts a deadline on each step of a transport's browse. */
 export async function* browseWithDeadline(
@@ -21,8 +21,9 @@ export async function* browseWithDeadline(
       yield step.value;
     }
   } finally {
-    const ending = Promise.resolve(messages.return?.()).catch(ignore);
-    // An iterator ends only after its current step, and that one has already outlasted the deadline.
-    if (!isStalled) await waitFor(action, { timeout: options.timeout }, ending).catch(ignore);
+    const ending = Promise.resolve(messages.return?.()).catch(ignoreError('closing a browser'));
+    // An iterator ends only after its current step, so there is no use in waiting for one whose step has timed out.
+    if (!isStalled)
+      await waitFor(action, { timeout: options.timeout }, ending).catch(ignoreError('awaiting the close of a browser'));
   }
 }

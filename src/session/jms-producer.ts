@@ -56,20 +56,20 @@ export class JmsProducer implements MessageProducer {
   }
 }
 
-const FAULTS_OF_THE_CALLER: readonly JmsErrorCode[] = [
+const ARGUMENT_ERRORS: readonly JmsErrorCode[] = [
   'INVALID_ARGUMENT',
   'CONVERSION_FAILED',
   'VALIDATION_FAILED',
   'UNSUPPORTED_FEATURE',
 ];
 
-/** Gives an outcome to a failure that came before the message was written. A fault of the caller stays as it is. */
+/** Gives an outcome to a failure that came before the message was written. An error in the caller's arguments stays as it is. */
 export function asSendFailure(error: unknown): unknown {
   if (!(error instanceof JmsError) || error instanceof SendError) return error;
-  return FAULTS_OF_THE_CALLER.includes(error.code) ? error : new SendError('failed', error);
+  return ARGUMENT_ERRORS.includes(error.code) ? error : new SendError('failed', error);
 }
 
-/** A send that is refused before it starts has an outcome too. */
+/** Turns an error that `start` throws synchronously into a rejection with an outcome. */
 export function asSend<T>(start: () => Promise<T>): Promise<T> {
   try {
     return start();

@@ -154,7 +154,7 @@ export class JmsSession implements Session {
     );
   }
 
-  /** Pending sends settle, an open transaction is rolled back, and unacknowledged messages go back to the broker. */
+  /** Pending sends settle, an open transaction is rolled back, and unacknowledged messages are requeued. */
   close(options?: CallOptions): Promise<void> {
     return this.#state.close(options, (deadline) => deadline.race(this.#shutDown(deadline)));
   }
@@ -227,7 +227,7 @@ export class JmsSession implements Session {
     if (transaction === undefined) {
       throw new JmsError('ILLEGAL_STATE', `${how}() needs a session that was created with 'transacted: true'.`);
     }
-    // On a lost session the transaction itself answers, so that a commit is reported as rolled back.
+    // A lost session does not throw here, so that the transaction can report its commit as rolled back.
     if (this.#state.isClosed) this.#state.throwIfEnded();
     await withDeadline(`The ${how}`, options, (deadline) => {
       const deliveries = [...ofListener, ...this.#consumers.unacknowledged()];

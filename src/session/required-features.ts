@@ -9,7 +9,7 @@ import type { SubscriptionPlan } from '../consumer/option-rules.js';
 export function checkCanSend(profile: BrokerProfile, message: OutgoingMessage): void {
   if (message.body.kind === 'map') requireFeature(profile, 'mapMessages');
   if (message.body.kind === 'stream') requireFeature(profile, 'streamMessages');
-  // Another client may have set a priority that the broker ignores, and its dead letter must get through.
+  // Another client may have set a priority that the broker ignores, and the dead letter of such a message must not be refused.
   if (message.priority !== DEFAULT_PRIORITY && !isDeadLetter(message)) requireFeature(profile, 'priority');
   if (message.expiration !== undefined) requireFeature(profile, 'expiry');
   if (message.groupId !== undefined) requireFeature(profile, 'groups');

@@ -18,11 +18,12 @@ export async function createTemporary(
   let deleting: Promise<void> | undefined;
   const remove = async (callOptions?: CallOptions) => {
     checkOptions('delete()', callOptions, CALL_RULES);
-    await withDeadline(`Deleting ${describeDestination(created.destination)}`, callOptions, (deadline) =>
-      deadline.race((deleting ??= created.delete())),
-    );
+    await withDeadline(`Deleting ${describeDestination(created.destination)}`, callOptions, (deadline) => {
+      deleting ??= created.delete();
+      return deadline.race(deleting);
+    });
   };
-  // Not enumerable, so that it equals the replyTo of a message that names it.
+  // The method is not enumerable, so that the destination equals the replyTo of a message that names it.
   const destination = Object.defineProperty({ ...created.destination }, 'delete', { value: remove });
   return Object.freeze(destination) as TemporaryDestination;
 }

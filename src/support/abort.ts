@@ -1,17 +1,17 @@
 import { Deferred } from './deferred.js';
-import { JmsError, ignore } from './errors.js';
+import { JmsError, noop } from './errors.js';
 
 const callbacksBySignal = new WeakMap<AbortSignal, Set<() => void>>();
 
 /**
- * Runs `callback` when `signal` aborts, or at once if it has; returns the way to stop listening.
+ * Runs `callback` when `signal` aborts, or at once if it has; returns a function that stops listening.
  * Callbacks share one listener, because Node.js warns at the eleventh on a signal.
  */
 export function onAbort(signal: AbortSignal | undefined, callback: () => void): () => void {
-  if (signal === undefined) return ignore;
+  if (signal === undefined) return noop;
   if (signal.aborted) {
     callback();
-    return ignore;
+    return noop;
   }
   const callbacks = callbacksBySignal.get(signal) ?? listenTo(signal);
   callbacks.add(callback);
@@ -25,7 +25,7 @@ function listenTo(signal: AbortSignal): Set<() => void> {
   return callbacks;
 }
 
-/** The error for an aborted call. A signal that we aborted ourselves carries its own. */
+/** The error for an aborted call. A signal that jmskit aborted has a `JmsError` as its reason, which is passed on. */
 export function abortError(action: string, signal: AbortSignal | undefined): JmsError {
   const cause: unknown = signal?.reason;
   return cause instanceof JmsError ? cause : new JmsError('ABORTED', `${action} was aborted.`, { cause });

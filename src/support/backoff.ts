@@ -17,7 +17,7 @@ const JITTER = 0.2;
 /** The wait after the given failure, counted from 1. Jitter adds up to a fifth, within `maxDelay`. */
 export function backoffDelay({ initialDelay, multiplier, maxDelay }: Backoff, failure: number): number {
   const delay = initialDelay === 0 ? 0 : initialDelay * multiplier ** (failure - 1);
-  // Room for jitter at the limit too, or clients that failed together would stay in step.
+  // The ceiling leaves room for jitter at the limit too, or clients that failed together would retry together.
   const ceiling = Math.max(initialDelay, maxDelay / (1 + JITTER));
   return Math.min(maxDelay, Math.ceil(Math.min(delay, ceiling) * (1 + JITTER * Math.random())));
 }

@@ -4,6 +4,6 @@ import type { CallOptions } from './deadline.js';
 export interface Closeable extends AsyncDisposable {
   /** False once it is closed or lost. */
   readonly isOpen: boolean;
-  /** Never rejects for a broker's sake, and may be called again. */
+  /** A failure of the broker does not make this reject. Calling it again is harmless. */
   close(options?: CallOptions): Promise<void>;
 }

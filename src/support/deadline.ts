@@ -1,5 +1,6 @@
 import { abortError, onAbort } from './abort.js';
-import { JmsError, ignore } from './errors.js';
+import { ignoreError } from './debug.js';
+import { JmsError, markHandled } from './errors.js';
 import { is, type Rules } from './options.js';
 
 /** What every call to a broker takes. */
@@ -23,7 +24,7 @@ const textOf = (action: Action) => (typeof action === 'string' ? action : action
 
 /** The timeout and the abort signal of one call, as one thing to watch. */
 export class Deadline {
-  /** Seldom more than one, and every send has a deadline, so no set. */
+  /** An array is cheaper than a set here, because every send has a deadline and few have more than one watcher. */
   #watchers: readonly Watcher[] = [];
   readonly #signal: AbortSignal | undefined;
   readonly #expiresAt: number;
@@ -39,7 +40,7 @@ export class Deadline {
     this.#stopListening = onAbort(signal, () => this.#expire(abortError(textOf(action), signal)));
   }
 
-  /** What is left, as the options of an inner call. */
+  /** The remaining time and the signal, as the options of an inner call. */
   get remaining(): CallOptions {
     return { timeout: Math.max(0, Math.ceil(this.#expiresAt - performance.now())), signal: this.#signal };
   }
@@ -52,7 +53,7 @@ export class Deadline {
     if (this.#error) throw this.#error;
   }
 
-  /** Calls `watcher` on expiry, or at once if that is past. Returns the way to stop watching. */
+  /** Calls `watcher` on expiry, or at once if that is past. Returns a function that stops watching. */
   watch(watcher: Watcher): () => void {
     if (this.#error) watcher(this.#error);
     else this.#watchers = [...this.#watchers, watcher];
@@ -66,7 +67,7 @@ export class Deadline {
     return new Promise((resolve, reject) => {
       const stopWatching = this.watch((error) => {
         reject(error);
-        work.then(discard).catch(ignore);
+        work.then(discard).catch(ignoreError('finishing work that had passed its deadline'));
       });
       work.then((value) => {
         stopWatching();
@@ -93,7 +94,7 @@ function timedOut(action: string, timeout: number): JmsError {
   return new JmsError('TIMEOUT', `${action} timed out after ${timeout} ms. ${advice}`);
 }
 
-/** Runs `work` with a deadline that it has to observe. An aborted signal keeps it from starting. */
+/** Runs `work` with a deadline that it has to observe. If the signal has already aborted, `work` does not start. */
 export async function withDeadline<T>(
   action: Action,
   options: CallOptions | undefined,
@@ -108,8 +109,8 @@ export async function withDeadline<T>(
   }
 }
 
-/** Waits for `work`, which goes on regardless, until the deadline. */
+/** Waits for `work` until the deadline. The work itself is not cancelled. */
 export function waitFor<T>(action: string, options: CallOptions | undefined, work: Promise<T>): Promise<T> {
-  work.catch(ignore);
+  markHandled(work);
   return withDeadline(action, options, (deadline) => deadline.race(work));
 }

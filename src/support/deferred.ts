@@ -1,6 +1,6 @@
-import { ignore } from './errors.js';
+import { markHandled } from './errors.js';
 
-/** A promise with its two ends. Rejecting it while nobody waits is not an unhandled rejection. */
+/** A promise with its resolve and reject functions. Rejecting it while nobody waits is not an unhandled rejection. */
 export class Deferred<T = void> {
   resolve!: (value: T) => void;
   #reject!: (error: unknown) => void;
@@ -10,7 +10,7 @@ export class Deferred<T = void> {
   });
 
   readonly reject = (error: unknown): void => {
-    this.promise.catch(ignore);
+    markHandled(this.promise);
     this.#reject(error);
   };
 }

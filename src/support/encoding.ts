@@ -1,4 +1,4 @@
-/** By the byte-order mark, or by the zero that UTF-16 has beside an ASCII character. */
+/** Detects the encoding from the byte-order mark, or from the zero byte that UTF-16 has beside an ASCII character. */
 export function encodingOf([first, second, third]: Uint8Array, given: string | undefined): string | undefined {
   if (first === 0xef && second === 0xbb && third === 0xbf) return 'utf-8';
   if (first === 0xff && second === 0xfe) return 'utf-16le';

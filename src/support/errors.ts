@@ -101,7 +101,7 @@ export class UnsupportedFeatureError extends JmsError {
   }
 }
 
-/** Thrown by a handler, or the `cause` of what it throws, it sends the message to the dead-letter queue at once. */
+/** When a handler throws this, or an error that has it as a `cause`, the message is dead-lettered without a retry. */
 export class NonRetryableError extends JmsError {
   override readonly name: string = 'NonRetryableError';
 
@@ -146,6 +146,7 @@ export function reasonOf(error: unknown): string {
     if (error instanceof AggregateError && error.message === '') return error.errors.map(reasonOf).join('; ');
     if (error instanceof Error) return error.message || error.name;
     return isObject(error) ? JSON.stringify(error) : String(error);
+    // eslint-disable-next-line no-restricted-syntax -- The debug log itself depends on this function.
   } catch {
     return 'a value that cannot be printed';
   }
@@ -168,10 +169,10 @@ export function markHandled(promise: Promise<unknown>): void {
   promise.catch(noop);
 }
 
-/** An error and its chain of causes, which may be a ring. */
+/** An error and its chain of causes, cut short because it may be circular. */
 export function causesOf(error: unknown): unknown[] {
   const chain = [error];
-  for (let link = error; isObject(link) && link.cause !== undefined && chain.length < 16; link = link.cause)
-    chain.push(link.cause);
+  for (let last = error; isObject(last) && last.cause !== undefined && chain.length < 16; last = last.cause)
+    chain.push(last.cause);
   return chain;
 }

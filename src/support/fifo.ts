@@ -1,7 +1,7 @@
 /** A queue whose `shift` takes constant time at any length, which an array's does not. */
 export class Fifo<T> {
   #incoming: T[] = [];
-  /** In reverse, so that the next item is the last. */
+  /** These items are in reverse order, so that `pop()` takes the next one. */
   #outgoing: T[] = [];
 
   get size(): number {
@@ -22,7 +22,9 @@ export class Fifo<T> {
 
   shift(): T | undefined {
     if (this.#outgoing.length === 0 && this.#incoming.length > 0) {
-      [this.#outgoing, this.#incoming] = [this.#incoming.reverse(), this.#outgoing];
+      const emptied = this.#outgoing;
+      this.#outgoing = this.#incoming.reverse();
+      this.#incoming = emptied;
     }
     return this.#outgoing.pop();
   }

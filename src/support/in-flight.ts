@@ -1,9 +1,9 @@
-import { Deferred } from './deferred.js';
+import { WakeupSignal } from './wakeup-signal.js';
 
 /** Counts unfinished work, so that closing can wait for it. */
 export class InFlight {
   #count = 0;
-  #idle: Deferred | undefined;
+  readonly #idle = new WakeupSignal();
 
   get count(): number {
     return this.#count;
@@ -17,12 +17,11 @@ export class InFlight {
   }
 
   async idle(): Promise<void> {
-    if (this.#count > 0) await (this.#idle ??= new Deferred()).promise;
+    if (this.#count > 0) await this.#idle.wait();
   }
 
   readonly #finish = (): void => {
-    if (--this.#count > 0) return;
-    this.#idle?.resolve();
-    this.#idle = undefined;
+    this.#count--;
+    if (this.#count === 0) this.#idle.notify();
   };
 }

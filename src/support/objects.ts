@@ -15,7 +15,7 @@ export function getOwn<T>(source: Readonly<Record<string, T>> | undefined, key: 
   return source !== undefined && Object.hasOwn(source, key) ? source[key] : undefined;
 }
 
-/** Copies the keys that do not hold undefined. On a message's path it takes the place of a spread, which is far slower. */
+/** Copies the keys that do not hold undefined. Code that runs for each message uses this, because a spread is far slower. */
 export function assignDefined<T extends object>(target: T, source: Partial<T> | undefined): T {
   for (const key in source) {
     const value = source[key];

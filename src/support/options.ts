@@ -6,7 +6,7 @@ import { describeValue, quote } from './text.js';
 export interface Rule {
   readonly expected: string;
   readonly test: (value: unknown) => boolean;
-  /** The value is one of a few words, and so no secret. */
+  /** The value is one of a few words, so an error may show it without revealing a secret. */
   readonly isChoice?: true;
 }
 
@@ -20,7 +20,7 @@ const between = (value: unknown, min: number, max: number) => typeof value === '
 
 export const is = {
   rule,
-  /** For an option that only jmskit passes. No error lists it. */
+  /** The rule for an option that only jmskit passes, and that no error lists. */
   internal: rule('anything', () => true),
   boolean: rule('true or false', (value) => typeof value === 'boolean'),
   string: rule('a string of valid Unicode', (value) => typeof value === 'string' && value.isWellFormed()),

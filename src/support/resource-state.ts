@@ -1,8 +1,9 @@
 import { CALL_RULES, Deadline, type CallOptions } from './deadline.js';
-import { closedError, ignore, type JmsError } from './errors.js';
+import { ignoreError } from './debug.js';
+import { closedError, type JmsError } from './errors.js';
 import { checkOptions } from './options.js';
 
-/** Whether a connection, session or consumer is open, closed or lost. It closes only once. */
+/** Tracks whether a connection, session or consumer is open, closed or lost, and closes it only once. */
 export class ResourceState {
   readonly #what: string;
   #loss: JmsError | undefined;
@@ -29,21 +30,21 @@ export class ResourceState {
     if (this.#loss !== undefined) throw this.#loss;
   }
 
-  /** Returns whether this is news. */
+  /** Records the loss, and returns whether it is the first. */
   lose(error: JmsError): boolean {
     if (this.#loss !== undefined) return false;
     this.#loss = error;
     return true;
   }
 
-  /** Runs `work` once. Its failure is not reported: a broker takes back whatever a vanished client held. */
+  /** Runs `work` once. A failure is not reported, because the broker requeues whatever a vanished client had. */
   close(options: CallOptions | undefined, work: (deadline: Deadline) => Promise<void>): Promise<void> {
     checkOptions('close()', options, CALL_RULES);
     if (this.#closing === undefined) {
       const deadline = new Deadline(`Closing the ${this.#what}`, options);
       this.#closing = Promise.resolve(deadline)
         .then(work)
-        .catch(ignore)
+        .catch(ignoreError(`closing the ${this.#what}`))
         .finally(() => deadline.end());
     }
     return this.#closing;

@@ -36,7 +36,8 @@ export class Semaphore {
       this.#waiting.add(onGranted);
       const stopListening = onAbort(signal, () => {
         this.cancel(onGranted);
-        reject(signal?.reason);
+        const reason: unknown = signal?.reason;
+        reject(reason);
       });
     });
   }

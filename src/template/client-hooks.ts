@@ -1,15 +1,15 @@
 import type { DeadLetterEvent } from '../message/dead-letter.js';
 import type { ReceivedMessage } from '../message/message.js';
-import { ignore } from '../support/errors.js';
+import { noop } from '../support/errors.js';
 
-/** `work` ends by itself, `request` when another party answers, and `wait` perhaps never. */
+/** A `work` call ends by itself, a `request` when another party replies, and a `wait` for a message perhaps never. */
 export type CallKind = 'work' | 'request' | 'wait';
 
-/** The client that a template belongs to, which has to know of its calls in order to close. */
+/** How a template tells its client about its calls, so that the client can wait for them when it closes. */
 export interface ClientHooks {
   /** Throws if the client is closed. */
   run<T>(kind: CallKind, call: () => Promise<T>): Promise<T>;
-  /** Resolves when the listeners that are starting have subscribed, so that a send does not slip past them. */
+  /** Resolves when the listeners that are starting have subscribed, so that they do not miss a send to their topic. */
   subscribed(): Promise<unknown> | undefined;
   /** Aborts when calls that are still waiting have to end. */
   readonly closing: AbortSignal | undefined;
@@ -19,8 +19,8 @@ export interface ClientHooks {
 
 export const NO_HOOKS: ClientHooks = {
   run: (_kind, call) => call(),
-  subscribed: ignore,
+  subscribed: noop,
   closing: undefined,
-  deadLetter: ignore,
-  lateReply: ignore,
+  deadLetter: noop,
+  lateReply: noop,
 };

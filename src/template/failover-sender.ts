@@ -7,10 +7,10 @@ import { JmsError, SendError, hasCode } from '../support/errors.js';
 import { SharedSession } from './shared-session.js';
 import { ReconnectBuffer } from './reconnect-buffer.js';
 
-/** A message may itself be what ends the connection, so it gets no more than this many. */
+/** A send is tried on at most this many connections, because its message may be what ends them. */
 const MAX_CONNECTIONS = 4;
 
-/** A send or a request, which may take several connections. */
+/** A send or a request, which can be repeated on a new connection. */
 export interface SendOperation<T> {
   readonly message: Message;
   attempt(holder: SessionHolder): Promise<T>;
@@ -22,7 +22,7 @@ export interface SendOperation<T> {
 
 const sendersBySource = new WeakMap<ConnectionSource, FailoverSender>();
 
-/** Gets the sends on one factory to the broker, in order, across lost connections. */
+/** Repeats the sends of one connection factory after a lost connection, in their original order. */
 export class FailoverSender {
   readonly #source: ConnectionSource;
   readonly #shared: SharedSession;
@@ -43,7 +43,8 @@ export class FailoverSender {
 
   async run<T>(operation: SendOperation<T>, deadline: Deadline, closing: AbortSignal | undefined): Promise<T> {
     const buffer = this.#buffer;
-    const pending = { message: operation.message, sequence: ++this.#lastSequence, deadline, closing };
+    this.#lastSequence++;
+    const pending = { message: operation.message, sequence: this.#lastSequence, deadline, closing };
     const progress = { hasSession: false, isInDoubt: false };
     const attempt = (holder: SessionHolder) => {
       progress.hasSession = true;
@@ -57,7 +58,7 @@ export class FailoverSender {
           return await this.#shared.use(deadline, attempt);
         } catch (error) {
           if (error instanceof SendError && error.outcome === 'unknown') progress.isInDoubt = true;
-          // A factory that fails to connect has tried as long as it should.
+          // A failure to connect is final, because the factory has already used up its own attempts.
           const isLoss =
             hasCode(error, 'CONNECTION_LOST') || (progress.hasSession && hasCode(error, 'CONNECTION_FAILED'));
           if (!buffer || !isLoss || losses === MAX_CONNECTIONS || operation.canResume?.(error) === false) throw error;

@@ -117,7 +117,7 @@ export class JmsTemplate {
     return this.#request(this.#resolve(destination), () => this.#withOptions(message, options), options);
   }
 
-  /** The messages in a queue, which stay there. */
+  /** Iterates over the messages in a queue without consuming them. */
   browse(queue: Destination | string, options: BrowseOptions = {}): AsyncIterable<ReceivedMessage> {
     checkOptions('browse()', options, BROWSE_RULES);
     const source = this.#resolve(queue);
@@ -181,7 +181,7 @@ export class JmsTemplate {
     });
   }
 
-  /** Never part of a transaction, whose commit would wait for the reply to a request that it holds back. */
+  /** A request never joins a transaction, because it would be sent only at the commit, which waits for its reply. */
   #request(target: Destination, createMessage: MessageCreator, options: SendOptions): Promise<ReceivedMessage> {
     const replyTo = this.#resolveIfGiven(options.replyTo);
     const request = () => this.#sender.request(target, createMessage, replyTo, this.#limits(options));

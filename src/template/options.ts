@@ -22,9 +22,9 @@ export interface RequestOptions<Reply = unknown> extends SendOptions {
 }
 
 export interface TemplateDefaults {
-  /** For sends and requests. */
+  /** The defaults for sends and requests. */
   readonly send?: SendDefaults;
-  /** For receives. */
+  /** The defaults for receives. */
   readonly receive?: ReceiveOptions;
 }
 

@@ -13,14 +13,14 @@ import { thenClose } from './shared-session.js';
 
 interface RequestRoute {
   readonly destination: Destination;
-  /** Without it the reply comes to the connection's temporary queue. */
+  /** Without a fixed reply queue, the reply comes to the connection's temporary queue. */
   readonly replyQueue: Destination | undefined;
   /** The reply queue is for this request alone. */
   readonly isOwnQueue: boolean;
   readonly sendId: string | undefined;
 }
 
-/** One request and the wait for its reply. On a fixed reply queue it outlasts a lost connection. */
+/** One request and the wait for its reply. On a fixed reply queue it survives a lost connection. */
 export class PendingRequest implements SendOperation<ReceivedMessage> {
   message: Message;
   isSent = false;

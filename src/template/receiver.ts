@@ -1,3 +1,4 @@
+import { ignoreError, logIgnored } from '../support/debug.js';
 import type { TransactionContext } from '../transaction/transaction-context.js';
 import type { BrowseOptions, Session } from '../session/api.js';
 import type { ConnectionSource } from '../connection/api.js';
@@ -10,7 +11,7 @@ import { checkedSelector } from '../message/selector/compile.js';
 import { onAbort, sleep } from '../support/abort.js';
 import { backoffDelay } from '../support/backoff.js';
 import { DEFAULT_TIMEOUT, waitFor, withDeadline } from '../support/deadline.js';
-import { hasCode, ignore, reasonOf } from '../support/errors.js';
+import { hasCode, reasonOf } from '../support/errors.js';
 import type { ClientHooks } from './client-hooks.js';
 import type { ReceiveOptions } from './options.js';
 import { SharedSession, thenClose } from './shared-session.js';
@@ -37,7 +38,7 @@ export class Receiver {
     this.#hooks = hooks;
   }
 
-  /** The wait goes on after a lost connection, unless what it waits on has ended with that. */
+  /** The wait goes on after a lost connection, except on a topic or a temporary queue, which end with the connection. */
   async receive<T>(destination: Destination, options: ReceiveOptions, read: Read<T>): Promise<T | undefined> {
     const { reconnect } = this.#source;
     const endsAt = performance.now() + (options.timeout ?? DEFAULT_WAIT);
@@ -65,14 +66,15 @@ export class Receiver {
       await (await this.#source.createConnection({ anonymous: true, timeout, signal: cancel.signal })).close();
       return true;
     } catch (error) {
-      if (closing?.aborted) return false;
-      throw error;
+      if (!closing?.aborted) throw error;
+      logIgnored('connecting for a receive of a closing client', error);
+      return false;
     } finally {
       for (const stop of stops) stop();
     }
   }
 
-  /** Acknowledges the message only once `read` has made sense of it, or it is safe in the dead-letter queue. */
+  /** Acknowledges the message only once `read` has converted it, or once it is safe in the dead-letter queue. */
   #receiveOnce<T>(destination: Destination, options: ReceiveOptions, read: Read<T>): Promise<T | undefined> {
     const { timeout, signal } = options;
     const selector = checkedSelector(options.selector);
@@ -96,8 +98,8 @@ export class Receiver {
   }
 
   /**
-   * A message that `read` refuses is dead-lettered in the transaction, and the next one is taken. Failing would roll
-   * that back too, and every later transaction would meet the same message.
+   * A message that `read` refuses is dead-lettered in the transaction, and the next one is taken. Failing the call would roll
+   * the dead letter back too, and every later transaction would meet the same message.
    */
   async receiveIn<T>(
     transaction: TransactionContext,
@@ -137,7 +139,10 @@ export class Receiver {
     const { opening, release } = await this.#hooks.run('work', async () => this.#shared.acquire());
     // A loop that is never finished must not keep the client from closing.
     let releasing: Promise<void> | undefined;
-    const releaseOnce = () => (releasing ??= release());
+    const releaseOnce = () => {
+      releasing ??= release();
+      return releasing;
+    };
     const stopListening = onAbort(this.#hooks.closing, () => void releaseOnce());
     try {
       const { session } = await waitFor(`Browsing ${describeDestination(queue)}`, options, opening);
@@ -157,8 +162,8 @@ export class Receiver {
       if (error instanceof Error) error.message += ` ${whereItIs}`;
       throw error;
     }
-    // If this fails, the broker delivers the message again. That is a duplicate; withholding it could be a loss.
-    await session.acknowledge(message).catch(ignore);
+    // A failed acknowledgement leads to a duplicate, whereas withholding the message could lose it.
+    await session.acknowledge(message).catch(ignoreError('acknowledging a received message'));
     return result;
   }
 
@@ -179,7 +184,7 @@ export class Receiver {
     transaction.onCommit(() => this.#hooks.deadLetter({ message, error, attempts: 1, deadLetterQueue }));
   }
 
-  /** Left on its queue, the message would fail every later call. */
+  /** Dead-letters an unreadable message, which would otherwise fail every later receive. Returns a sentence on where it is. */
   async #deadLetter(session: Session, message: ReceivedMessage, error: unknown): Promise<string> {
     const deadLetterQueue = defaultDeadLetterQueue(message.destination);
     try {
@@ -187,7 +192,7 @@ export class Receiver {
     } catch (failure) {
       return `The message was not acknowledged, because it could not be dead-lettered: ${reasonOf(failure)}`;
     }
-    await session.acknowledge(message).catch(ignore);
+    await session.acknowledge(message).catch(ignoreError('acknowledging a dead-lettered message'));
     this.#hooks.deadLetter({ message, error, attempts: 1, deadLetterQueue });
     return `The message is now in ${describeDestination(deadLetterQueue)}.`;
   }

@@ -8,16 +8,16 @@ import type { Deadline } from '../support/deadline.js';
 import { Deferred } from '../support/deferred.js';
 import { JmsError, closedError, hasCode } from '../support/errors.js';
 
-/** Lets all the sends of a lost connection arrive, and slows those that fail on a connection that stays open. */
+/** This pause lets every send of a lost connection reach the buffer, and slows sends that fail on an open connection. */
 const PAUSE = { initialDelay: 10, multiplier: 2, maxDelay: 1_000 };
 
 /** A send that may have to wait. */
 export interface PendingSend {
   readonly message: Message;
-  /** Its place in the order of all sends. */
+  /** The send's place in the order of all sends. */
   readonly sequence: number;
   readonly deadline: Deadline;
-  /** That of its client. The factory may be shared, and stay open. */
+  /** Aborts when the send's client closes. The factory may be shared with other clients, and stay open. */
   readonly closing: AbortSignal | undefined;
 }
 
@@ -26,7 +26,7 @@ interface Waiter {
   readonly released: Deferred;
 }
 
-/** Where sends wait for a connection. They leave in the order in which they were made. */
+/** The bounded buffer in which sends wait for a connection. They leave it in the order in which they were made. */
 export class ReconnectBuffer {
   readonly #source: ConnectionSource;
   readonly #limits: ReconnectSettings;
@@ -44,7 +44,7 @@ export class ReconnectBuffer {
     return this.#waiters.size > 0;
   }
 
-  /** For a new send, which is refused if there is no room. */
+  /** Adds a new send, or refuses it if the buffer is full. */
   add(send: PendingSend): Promise<void> {
     const { maxWaitingSends, maxWaitingBytes } = this.#limits;
     const size = sizeOf(send.message);
@@ -55,7 +55,7 @@ export class ReconnectBuffer {
     throw new JmsError('LIMIT_EXCEEDED', `${problem} ${this.#reason?.message ?? ''}`, { cause: this.#reason });
   }
 
-  /** For a send that was under way, and so is in memory already. */
+  /** Adds a send that was under way. The limits do not apply, because its message is already in memory. */
   addAfterLoss(send: PendingSend, loss: JmsError, losses: number): Promise<void> {
     this.#lastLoss = loss;
     return this.#wait(send, sizeOf(send.message), losses);
@@ -69,7 +69,10 @@ export class ReconnectBuffer {
     const waiter: Waiter = { sequence, released: new Deferred() };
     this.#waiters.add(waiter);
     this.#bytes += size;
-    if (this.#watch === undefined) void this.#awaitConnection((this.#watch = new AbortController()), losses);
+    if (this.#watch === undefined) {
+      this.#watch = new AbortController();
+      void this.#awaitConnection(this.#watch, losses);
+    }
     const stopListening = onAbort(closing, () => waiter.released.reject(closedError('client')));
     try {
       await deadline.race(waiter.released.promise);

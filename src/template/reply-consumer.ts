@@ -5,8 +5,9 @@ import { destinationKey, type Destination } from '../message/destination.js';
 import type { ReceivedMessage } from '../message/message.js';
 import { newMessageId } from '../message/outgoing.js';
 import { selectorLiteral } from '../message/selector/tokens.js';
+import { ignoreError } from '../support/debug.js';
 import { Deferred } from '../support/deferred.js';
-import { JmsError, closedError, ignore } from '../support/errors.js';
+import { JmsError, closedError } from '../support/errors.js';
 import { quote } from '../support/text.js';
 
 const PREFETCH = 200;
@@ -17,9 +18,9 @@ interface Opened {
 }
 
 export interface ReplyConsumerOptions {
-  /** A fixed reply queue. Without one the channel has a temporary queue. */
+  /** A fixed reply queue. Without one, the consumer creates a temporary queue. */
   readonly queue?: Destination | undefined;
-  /** The one reply to take from the fixed queue. Without it the channel takes those to its own ids. */
+  /** The one reply to take from the fixed queue. Without it, the consumer takes the replies to the ids that it generates. */
   readonly correlationId?: string;
   readonly onLateReply: (message: ReceivedMessage) => void;
 }
@@ -37,7 +38,7 @@ export class ReplyConsumer {
   #sequence = 0;
   #end: { readonly reason: unknown } | undefined;
 
-  /** The channel that lives as long as the connection to the broker, pooled or not. */
+  /** Returns the consumer that lives as long as the connection to the broker, even if `borrowed` is a pool's proxy. */
   static sharedOn(borrowed: Connection, options: ReplyConsumerOptions): ReplyConsumer {
     const connection = borrowed.pooled ?? borrowed;
     const consumers = consumersByConnection.get(connection) ?? new Map<string, ReplyConsumer>();
@@ -55,13 +56,14 @@ export class ReplyConsumer {
     this.#opening.catch((reason: unknown) => this.#fail(reason));
   }
 
-  /** Resolves once replies to it can be received. */
+  /** Resolves with the reply queue, once replies can be received from it. */
   async replyTo(): Promise<Destination> {
     return (await this.#opening).replyTo;
   }
 
   nextId(): string {
-    return `${this.#idPrefix}${++this.#sequence}`;
+    this.#sequence++;
+    return `${this.#idPrefix}${this.#sequence}`;
   }
 
   /** Call `forget` when the reply is no longer wanted. */
@@ -77,7 +79,7 @@ export class ReplyConsumer {
   }
 
   async close(): Promise<void> {
-    const opened = await this.#opening.catch(ignore);
+    const opened = await this.#opening.catch(ignoreError('closing a reply consumer that never opened'));
     await opened?.session.close();
   }
 

@@ -14,7 +14,7 @@ import { FailoverSender } from './failover-sender.js';
 import { PendingRequest } from './pending-request.js';
 import type { ClientHooks } from './client-hooks.js';
 
-/** Makes the message of a call, within the call's deadline. */
+/** Creates the message of a call, within the call's deadline. */
 export type MessageCreator = () => Message | Promise<Message>;
 
 /** Sends a template's messages and requests. */
@@ -51,7 +51,7 @@ export class Sender {
       const message = withHeaders(composed, { messageId: composed.messageId ?? newMessageId() });
       if (this.#middleware.length === 0) return this.#deliver(destination, message, deadline, transaction);
       return sendThrough(this.#middleware, { destination, message }, (passed) => {
-        // A middleware may return before its call of next() has ended, and so outlast the deadline's timer.
+        // A middleware may return before its call of next() has ended, so the send needs a timer of its own.
         const own = sendDeadline(destination, deadline.remaining);
         return this.#deliver(destination, passed, own, transaction).finally(() => own.end());
       });
@@ -102,7 +102,7 @@ export class Sender {
       : this.#failoverSender.run({ message, attempt }, deadline, this.#hooks.closing);
   }
 
-  /** None for a temporary destination, as the broker would keep a table of ids for each. */
+  /** A send to a temporary destination gets no id, because the broker would keep a table of ids for each one. */
   #sendIdFor({ temporary }: Destination): string | undefined {
     return this.#addsSendIds && !temporary ? randomUUID() : undefined;
   }

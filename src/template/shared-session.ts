@@ -1,11 +1,12 @@
+import { debug, describeForDebug, ignoreError } from '../support/debug.js';
 import type { SessionHolder } from '../transaction/transaction-context.js';
 import type { ConnectionSource } from '../connection/api.js';
 import { CachingConnectionFactory } from '../pool/caching-connection-factory.js';
 import { stillOffline } from '../connection/reconnect.js';
 import { waitFor, type Deadline } from '../support/deadline.js';
-import { hasCode, ignore } from '../support/errors.js';
+import { hasCode } from '../support/errors.js';
 
-/** How long a call that has already run out of time waits for its clean-up, which goes on regardless. */
+/** How long a call that has already run out of time waits for its clean-up, which then goes on in the background. */
 const CLOSE_AFTER_TIMEOUT = { timeout: 250 };
 
 interface SessionRef {
@@ -14,14 +15,16 @@ interface SessionRef {
   holder?: SessionHolder;
   failed?: boolean;
   users: number;
-  /** The users that have yet to get the channel. */
+  /** How many of the users still wait for the session. */
   waiting: number;
 }
 
 const sharedBySource = new WeakMap<ConnectionSource, SharedSession>();
 
 const afterClosing = (closing: Promise<unknown>, failure: unknown) =>
-  (hasCode(failure, 'TIMEOUT', 'ABORTED') ? waitFor('Closing', CLOSE_AFTER_TIMEOUT, closing) : closing).catch(ignore);
+  (hasCode(failure, 'TIMEOUT', 'ABORTED') ? waitFor('Closing', CLOSE_AFTER_TIMEOUT, closing) : closing).catch(
+    ignoreError('cleaning up after a template call'),
+  );
 
 /** Runs `work`, then `close`. */
 export async function thenClose<T>(work: () => Promise<T>, close: () => Promise<unknown>): Promise<T> {
@@ -29,15 +32,16 @@ export async function thenClose<T>(work: () => Promise<T>, close: () => Promise<
   try {
     return await work();
   } catch (error) {
-    throw (failure = error);
+    failure = error;
+    throw error;
   } finally {
     await afterClosing(close(), failure);
   }
 }
 
 /**
- * One connection and one session for all the template calls on a factory that overlap, given back when the last has ended.
- * So ten thousand concurrent sends need one session, and an idle template holds nothing.
+ * One connection and one session for all the template calls on a factory that overlap, released when the last has ended.
+ * Ten thousand concurrent sends therefore need one session, and an idle template holds none.
  */
 export class SharedSession {
   readonly #source: ConnectionSource;
@@ -58,7 +62,7 @@ export class SharedSession {
     const ref = this.#join();
     let failure: unknown;
     try {
-      // No call may overtake one that still waits.
+      // A call must not overtake an earlier one that still waits for the session.
       let holder = ref.waiting === 0 ? ref.holder : undefined;
       if (holder === undefined) {
         ref.waiting++;
@@ -73,7 +77,8 @@ export class SharedSession {
       }
       return await work(holder);
     } catch (error) {
-      throw (failure = error);
+      failure = error;
+      throw error;
     } finally {
       const closing = this.#leave(ref);
       if (closing !== undefined) await afterClosing(closing, failure);
@@ -85,17 +90,18 @@ export class SharedSession {
     return { opening: ref.opening, release: async () => this.#leave(ref) };
   }
 
-  /** Gives back at once what is kept for a next call. */
+  /** Releases at once a session that is only being kept for a next call. */
   async release(): Promise<void> {
     if (this.#current?.users === 0) await this.#close(this.#current);
   }
 
   /** A pool's session is kept to the end of the tick, so that calls that follow each other borrow it once. */
   #leave(ref: SessionRef): Promise<void> | undefined {
-    if (--ref.users > 0) return undefined;
+    ref.users--;
+    if (ref.users > 0) return undefined;
     if (!(this.#source instanceof CachingConnectionFactory && ref.holder)) return this.#close(ref);
     process.nextTick(() => {
-      if (ref.users === 0) this.#close(ref).catch(ignore);
+      if (ref.users === 0) this.#close(ref).catch(ignoreError('releasing the shared session'));
     });
     return undefined;
   }
@@ -103,7 +109,8 @@ export class SharedSession {
   #join(): SessionRef {
     const current = this.#current;
     const isUsable = current !== undefined && !current.failed && current.holder?.session.isOpen !== false;
-    const ref = isUsable ? current : (this.#current = this.#open());
+    const ref = isUsable ? current : this.#open();
+    this.#current = ref;
     ref.users++;
     return ref;
   }
@@ -113,21 +120,25 @@ export class SharedSession {
     const open = async () => {
       const connection = await this.#source.createConnection({ anonymous: true, signal: cancel.signal });
       try {
-        return (ref.holder = { connection, session: await connection.createSession({ signal: cancel.signal }) });
+        ref.holder = { connection, session: await connection.createSession({ signal: cancel.signal }) };
+        return ref.holder;
       } catch (error) {
         void connection.close();
         throw error;
       }
     };
     const ref: SessionRef = { opening: open(), cancel, users: 0, waiting: 0 };
-    ref.opening.catch(() => (ref.failed = true));
+    ref.opening.catch((error: unknown) => {
+      debug?.(`Could not open the shared session: ${describeForDebug(error)}`);
+      ref.failed = true;
+    });
     return ref;
   }
 
   async #close(ref: SessionRef): Promise<void> {
     if (this.#current === ref) this.#current = undefined;
     if (ref.holder === undefined) ref.cancel.abort();
-    const holder = ref.holder ?? (await ref.opening.catch(ignore));
+    const holder = ref.holder ?? (await ref.opening.catch(ignoreError('releasing a shared session that never opened')));
     await holder?.connection.close();
   }
 }

@@ -16,7 +16,7 @@ export async function withJoinedSession<T>(
     if (isLent) return session;
     throw new JmsError('ILLEGAL_STATE', 'The session was lent only until execute() returned.');
   };
-  const notYours = async () => {
+  const refuseToSettle = async () => {
     throw new JmsError('ILLEGAL_STATE', 'The session belongs to the transaction around it. Throw to roll that back.');
   };
   const leaveOpen = async () => undefined;
@@ -25,7 +25,10 @@ export async function withJoinedSession<T>(
     get isOpen() {
       return isLent && session.isOpen;
     },
-    createProducer: (destination, defaults) => (lent(), new JmsProducer(joined, destination, defaults)),
+    createProducer: (destination, defaults) => {
+      lent();
+      return new JmsProducer(joined, destination, defaults);
+    },
     send: (...call) => asSend(() => lent().send(...call)),
     async createConsumer(destination, options) {
       const consumer = await lent().createConsumer(destination, options);
@@ -36,7 +39,13 @@ export async function withJoinedSession<T>(
     createTemporaryQueue: async (options) => lent().createTemporaryQueue(options),
     createTemporaryTopic: async (options) => lent().createTemporaryTopic(options),
     unsubscribe: async (name, options) => lent().unsubscribe(name, options),
-    ...{ settle: notYours, acknowledge: notYours, recover: notYours, commit: notYours, rollback: notYours },
+    ...{
+      settle: refuseToSettle,
+      acknowledge: refuseToSettle,
+      recover: refuseToSettle,
+      commit: refuseToSettle,
+      rollback: refuseToSettle,
+    },
     close: leaveOpen,
     [Symbol.asyncDispose]: leaveOpen,
   };

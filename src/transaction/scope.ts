@@ -1,21 +1,22 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import type { CallOptions } from '../support/deadline.js';
+import { ignoreError } from '../support/debug.js';
 import { Deferred } from '../support/deferred.js';
-import { JmsError, ignore } from '../support/errors.js';
+import { JmsError } from '../support/errors.js';
 import type { ConnectionSource } from '../connection/api.js';
 import type { TransactionOptions } from '../session/api.js';
 import { TransactionContext, type SessionHolder } from './transaction-context.js';
 
-/** Told of a transaction that begins, with a promise of its end. It throws if the client is closed. */
+/** Called when a transaction begins, with a promise of its end. It throws if the client is closed. */
 export type OnBegin = (ended: Promise<void>) => void;
 
 /** One call of `jms.transaction`, of a `@Transactional` method or of a transacted handler. */
 interface Scope {
   readonly parent: Scope | undefined;
-  /** A decorator knows no client, and is for whichever is called. */
+  /** The source is undefined for a decorator, which applies to whichever client its method calls. */
   readonly source: ConnectionSource | undefined;
   readonly options: TransactionOptions;
-  /** Set on the scope that began it. */
+  /** The transaction, if this scope began it. */
   owned?: TransactionContext;
   /** The transactions that calls within it have been part of. */
   readonly joined: Set<TransactionContext>;
@@ -24,10 +25,10 @@ interface Scope {
   hasFailed?: boolean;
 }
 
-// Node.js tracks nothing until the first scope runs.
+// Node.js starts tracking asynchronous context only when the first scope runs.
 const scopes = new AsyncLocalStorage<Scope | undefined>();
 
-/** For what outlives the call that starts it, or is not part of its work. */
+/** Runs work that outlives the current call, or is no part of it, without the current transaction. */
 export const outsideTransactions = <T>(work: () => T): T =>
   scopes.getStore() === undefined ? work() : scopes.run(undefined, work);
 
@@ -48,7 +49,8 @@ export function currentTransaction(source: ConnectionSource, onBegin: OnBegin): 
     );
   }
   if (owner.owned === undefined) onBegin(owner.ended.promise);
-  const transaction = (owner.owned ??= new TransactionContext(source, openSession(source, limitsOf(owner))));
+  owner.owned ??= new TransactionContext(source, openSession(source, limitsOf(owner)));
+  const transaction = owner.owned;
   if (transaction.source !== source) {
     throw new JmsError(
       'ILLEGAL_STATE',
@@ -72,8 +74,9 @@ export async function runInTransaction<T>(
     scope.owned?.committed();
     return result;
   } finally {
-    // Giving the session back rolls it back.
-    await (await scope.owned?.holder.catch(ignore))?.connection.close({ timeout: options.timeout });
+    // Closing the session rolls back whatever was not committed.
+    const holder = await scope.owned?.holder.catch(ignoreError('ending a transaction that never began'));
+    await holder?.connection.close({ timeout: options.timeout });
     scope.ended.resolve();
   }
 }
@@ -94,7 +97,7 @@ function newScope(source: ConnectionSource | undefined, options: TransactionOpti
   };
 }
 
-/** A timer that was set in a transaction may start a new one. A straggler of one that has failed must not commit alone. */
+/** Skips scopes that have ended well, so a timer set in one may start a new transaction. A late call of a failed scope must not commit alone. */
 const stillOpen = (scope: Scope | undefined): Scope | undefined =>
   scope?.isOver && !scope.hasFailed ? stillOpen(scope.parent) : scope;
 
@@ -102,7 +105,7 @@ async function runScope<T>(scope: Scope, work: () => T | Promise<T>): Promise<T>
   const [outcome] = await Promise.allSettled([scopes.run(scope, async () => work())]);
   scope.isOver = true;
   scope.hasFailed = outcome.status === 'rejected';
-  // Even if an outer scope catches the error: half of this one's work must not be committed.
+  // Half of this scope's work must not be committed, even if an outer scope catches the error.
   if (outcome.status === 'rejected')
     for (const transaction of scope.joined) transaction.setRollbackOnly(outcome.reason);
   const rollbackCause = await scope.owned?.finish(scope.hasFailed);

@@ -14,8 +14,8 @@ export type { CallOptions, Destination };
  * One way to reach a broker. Acknowledge modes, redelivery within a session, retry, dead-lettering, conversion and
  * request-reply are written above this port, and so are the checks of arguments, selectors and capabilities.
  *
- * Every method fails with a `JmsError`. Callers stop waiting at their own deadline, so only a method that can take
- * its work back is given one.
+ * Every method fails with a `JmsError`. Callers stop waiting at their own deadline, so only a method that can cancel
+ * its work is given one.
  */
 export interface Transport {
   /** Leaves nothing open if it fails or the deadline passes. */
@@ -42,7 +42,7 @@ export type LossHandler = (error: JmsError) => void;
 /** The client's login, and how to tell it what happens to the connection. */
 export interface ConnectOptions extends LoginOptions {
   readonly onLost: LossHandler;
-  /** Where the broker tells: called with its reason when it stops taking messages, and without when it goes on. */
+  /** Called with the broker's reason when it says that it takes no messages, and with undefined when it takes them again. */
   readonly onBlocked: (reason: string | undefined) => void;
 }
 
@@ -50,7 +50,7 @@ export interface ConnectOptions extends LoginOptions {
 export interface TransportConnection {
   /** The product behind the protocol, for error texts. */
   readonly broker: string;
-  /** Its name for people, such as `STOMP`. */
+  /** The protocol's display name, such as `STOMP`. */
   readonly protocol: string;
   readonly capabilities: Capabilities;
   /** @internal */
@@ -58,13 +58,13 @@ export interface TransportConnection {
   openSession(options: { readonly transacted: boolean; readonly onLost: LossHandler }): Promise<TransportSession>;
   createTemporary(kind: Destination['kind']): Promise<TransportTemporary>;
   /**
-   * Deletes a durable subscription. Where the broker tells, it fails with `NOT_FOUND` if there is none, and `IN_USE`
+   * Deletes a durable subscription. If the broker reports these cases, the call fails with `NOT_FOUND` if there is none, and `IN_USE`
    * if it has a consumer.
    */
   deleteSubscription(name: string, topic: Destination | undefined): Promise<void>;
   /** Resolves when the broker has answered something that costs it little. Calls do not overlap. */
   ping(): Promise<void>;
-  /** Never fails. It cuts the connection when the deadline passes, and leaves no handle open. */
+  /** Never fails. It disconnects when the deadline passes, and leaves no handle open. */
   close(deadline: Deadline): Promise<void>;
 }
 
@@ -77,11 +77,11 @@ export interface BrokerAccess extends LoginOptions {
 /** What a transport may offer to `jmskit/admin` and `jmskit/testing`. */
 export interface TransportExtensions {
   readonly traits?: BrokerTraits;
-  /** For a broker that `jmskit/admin` does not know. What is left out is refused, or done by browsing and receiving. */
+  /** The management operations of a broker that `jmskit/admin` does not know. The others are refused, or done by browsing and receiving. */
   readonly management?: (http: ManagementHttp) => Partial<Management>;
-  /** For the management API beside the broker. A function, so that printing a connection shows no secret. */
+  /** The host and login for the broker's management API. This is a function, so that printing a connection shows no secret. */
   readonly access?: () => BrokerAccess;
-  /** A selector as the broker's own management takes it, with the meaning that it has for this connection's consumers. */
+  /** Translates a selector for the broker's management, so that it means the same as for this connection's consumers. */
   readonly translateSelector?: (selector: string) => string;
   readonly testClock?: TestClockHooks;
 }
@@ -104,8 +104,9 @@ export interface TransportTemporary {
 export interface TransportSession {
   /**
    * Resolves when the broker has taken the message, with its position if it has one. Concurrent sends to one
-   * destination keep their order, at least those of one group. A failure is a `SendError`, unless the arguments are at fault. When the deadline passes, it
-   * fails at once, and a message that was not yet written never is.
+   * destination keep their order, at least those of one group. A failure is a `SendError`, unless the arguments are
+   * at fault. When the deadline passes, the call fails at once,
+   * and a message that was not yet written never is.
    *
    * A send that is repeated after a lost connection has the same `sendId`, for a broker with `duplicateDetection`.
    */
@@ -116,7 +117,7 @@ export interface TransportSession {
     sendId?: string,
   ): Promise<void> | Promise<LogPosition>;
   subscribe(options: SubscribeOptions): Promise<TransportSubscription>;
-  /** Yields what a queue holds, and neither takes nor marks it. */
+  /** Yields the messages of a queue, without consuming them or setting their redelivered flag. */
   browse(queue: Destination, selector: string | undefined): AsyncIterable<ReceivedMessage>;
   /**
    * Accepts `received` and publishes what was sent since the last commit or rollback, all or nothing. No send is
@@ -130,7 +131,7 @@ export interface TransportSession {
   close(): Promise<void>;
 }
 
-/** A subscription to a topic that has a name, so that it can outlast or be shared by consumers. */
+/** A subscription to a topic that has a name, so that it can survive its consumers or be shared by them. */
 export interface NamedSubscription {
   readonly name: string;
   readonly durable: boolean;
@@ -151,16 +152,16 @@ export interface SubscribeOptions {
   readonly keepsOrder: boolean;
   /** The consumer accepts each message before it asks for the next. */
   readonly holdsOne: boolean;
-  /** The consumer takes all that is on a queue, so no other may read it. Asked only where queues have no selectors. */
+  /** The consumer takes all that is on a queue, so no other may read it. This is set only where queues have no selectors. */
   readonly exclusive: boolean;
-  /** Never throws. */
+  /** Passes a delivery to the consumer. It never throws. */
   readonly onDelivery: (delivery: Delivery) => void;
   /** The broker has a message that it cannot hand over. That stays where it is, and the subscription goes on. */
   readonly onUnreadable: (error: JmsError) => void;
   /**
    * Takes deliveries away from the consumer, as when a partition moves to another process. Those that the application
    * has not started are dropped before this returns, and are never accepted. The others may still be accepted until
-   * `expired` aborts. Then their handlers are aborted, and the signal's reason, a `JmsError`, is reported.
+   * `expired` aborts. Then the handlers of their partitions are aborted, and the signal's reason, a `JmsError`, is reported.
    *
    * It resolves when each delivery has been accepted or dropped, and never rejects. A dropped delivery no longer counts
    * against the window. Credit that was granted stays valid.
@@ -175,7 +176,7 @@ export interface TransportSubscription {
   grant?(credit: number): void;
   /** Says how many calls wait for a message. They are to be served even if unaccepted deliveries fill the window. */
   demand?(calls: number): void;
-  /** A listener's window has grown. Where groups are emulated, a transacted one's may also become 0, before a drain. */
+  /** A listener's window has grown, with its concurrency or for a held message. Where groups are emulated, a transacted one's may also become 0, before a drain. */
   resize?(window: number): void;
   /**
    * @internal Why the subscription, or one of its partitions, cannot deliver waiting messages although it has not been
@@ -185,8 +186,8 @@ export interface TransportSubscription {
   /** Delivers what is ready now, within the credit or the demand, then voids the rest of the credit. */
   drain(): Promise<void>;
   /**
-   * Resolves when the broker has seen every earlier `accept()`. The other deliveries go back: those in `attempted`
-   * with their delivery count raised, the rest unmarked, as far as the broker allows. A durable subscription stays.
+   * Resolves when the broker has seen every earlier `accept()`. The other deliveries are requeued: those in `attempted`
+   * with their delivery count raised, the rest without the redelivered flag, as far as the broker allows. A durable subscription stays.
    */
   close(attempted: readonly Delivery[]): Promise<void>;
 }
