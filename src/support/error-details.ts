@@ -1,5 +1,4 @@
-import { causesOf, reasonOf } from './errors.js';
-import { isObject } from './objects.js';
+import { causesOf, isError, reasonOf } from './errors.js';
 import { printable, truncate } from './text.js';
 
 const MAX_TEXT_LENGTH = 200;
@@ -7,13 +6,9 @@ const MAX_FRAME_LENGTH = 300;
 const MAX_FRAMES = 30;
 const MAX_CAUSES = 3;
 
-/** An error of another realm, such as one under Jest, is no instance of this realm's `Error`. */
-const hasStack = (error: unknown): error is Error =>
-  isObject(error) && typeof error.stack === 'string' && typeof error.message === 'string';
-
 /** The name of an error's class. A subclass that sets no `name` of its own is still told from its parent. */
 export function classOf(error: unknown): string | undefined {
-  if (!hasStack(error)) return undefined;
+  if (!isError(error)) return undefined;
   const { name } = (error.constructor as { name?: unknown } | undefined) ?? {};
   const found = typeof name === 'string' && name !== '' && name !== 'Error' && name !== 'Object' ? name : error.name;
   return typeof found === 'string' ? truncate(found, 100) : 'Error';
@@ -32,7 +27,7 @@ export function summarizeError(error: unknown, limit = 1_000): string {
  */
 export function stackOf(error: unknown, limit: number): string | undefined {
   const errors = causesOf(error)
-    .filter(hasStack)
+    .filter(isError)
     .slice(0, 1 + MAX_CAUSES);
   if (errors.length === 0) return undefined;
   const share = Math.floor(limit / errors.length) - 1;
@@ -44,7 +39,8 @@ export function stackOf(error: unknown, limit: number): string | undefined {
 }
 
 /** The frames follow the error's text, which may itself contain lines that look like frames. */
-export function framesOf({ stack = '', message }: Error): string[] {
+export function framesOf({ stack, message }: Error): string[] {
+  if (typeof stack !== 'string') return [];
   const textStart = stack.indexOf(message);
   const lines = stack.slice(textStart === -1 ? 0 : textStart + message.length).split('\n');
   const frames = lines.filter((line) => line.startsWith('    at ')).slice(0, MAX_FRAMES);

@@ -1,3 +1,4 @@
+import { types } from 'node:util';
 import { isObject } from './objects.js';
 import { printable, truncate } from './text.js';
 
@@ -140,11 +141,14 @@ export const closedError = (what: string): JmsError =>
 export const rolledBack = (cause: unknown): JmsError =>
   new JmsError('TRANSACTION_ROLLED_BACK', `The transaction was rolled back. ${reasonOf(cause)}`, { cause });
 
+/** An error of another realm, such as one from a `vm` context, is no instance of this realm's `Error`. */
+export const isError = (value: unknown): value is Error => value instanceof Error || types.isNativeError(value);
+
 /** The text of anything that can be thrown. */
 export function reasonOf(error: unknown): string {
   try {
     if (error instanceof AggregateError && error.message === '') return error.errors.map(reasonOf).join('; ');
-    if (error instanceof Error) return error.message || error.name;
+    if (isError(error)) return error.message || error.name;
     return isObject(error) ? JSON.stringify(error) : String(error);
     // eslint-disable-next-line no-restricted-syntax -- The debug log itself depends on this function.
   } catch {

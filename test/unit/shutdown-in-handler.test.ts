@@ -1,0 +1,104 @@
+// A handler that waits for a shutdown, which itself waits for that handler.
+import { setTimeout } from 'node:timers/promises';
+import { expect, test } from 'vitest';
+import { collect, gate, until } from '../support/async.js';
+import { bodies, recordingClient, unique } from '../support/clients.js';
+
+/** Without a time limit, a test that stalls fails instead of passing late. */
+const FOREVER = { timeout: Infinity };
+
+async function listening(handler, options, clientOptions) {
+  const url = `memory://${unique()}`;
+  const observer = recordingClient({ url });
+  const jms = recordingClient({ url, ...clientOptions });
+  const container = jms.listen('q', (payload) => handler({ jms, container, payload }), options);
+  await jms.start();
+  const send = (text) => observer.template.convertAndSend('q', text);
+  return { jms, container, send, left: async () => bodies(await collect(observer.template.browse('q'))) };
+}
+
+const fromTimer = ({ jms }) =>
+  new Promise((resolve) => {
+    globalThis.setTimeout(() => void jms.close(FOREVER).then(() => resolve()), 1);
+  });
+
+test.each([
+  ['close()', ({ jms }) => jms.close(FOREVER), {}],
+  ['close() from a timer', fromTimer, {}],
+  ['close() within a timeout', ({ jms }) => jms.close(FOREVER), { timeout: 50_000 }],
+  ['close() in a batch', ({ jms }) => jms.close(FOREVER), { batch: { size: 1 } }],
+  ['close() in a transaction', ({ jms }) => jms.close(FOREVER), { transacted: true }],
+  [
+    'stop() and close() at once',
+    ({ jms, container }) => Promise.all([container.stop(FOREVER), jms.close(FOREVER)]),
+    {},
+  ],
+  ['the disposal of its container', ({ container }) => container[Symbol.asyncDispose](), {}],
+  ['a restart', ({ container }) => container.stop(FOREVER).then(() => container.start()), {}],
+])('a handler may await %s', async (_title, shutDown, options) => {
+  const returned = gate();
+  const handler = async (parts) => {
+    await shutDown(parts);
+    await parts.jms.template.convertAndSend('out', 'still possible');
+    returned.open();
+  };
+  const { jms, send, left } = await listening(handler, options);
+  await send('x');
+  await returned.opened;
+  await jms.close();
+  expect([await left(), jms.events.listenerError]).toEqual([[], []]);
+});
+
+test('several handlers may await close(), and a call from outside waits for them all', async () => {
+  const both = gate();
+  const release = gate();
+  const events = [];
+  const handler = async ({ jms, payload }) => {
+    if (payload === 'second') both.open();
+    await both.opened;
+    await jms.close(FOREVER);
+    events.push('returned');
+    await release.opened;
+  };
+  const { jms, send, left } = await listening(handler, { concurrency: 2 });
+  await Promise.all(['first', 'second'].map(send));
+  await both.opened;
+  const closing = jms.close().then(() => events.push('closed'));
+  await until(() => events).toEqual(['returned', 'returned']);
+  release.open();
+  await closing;
+  expect(await left()).toEqual([]);
+});
+
+test('a call that the handler does not await resolves only when the shutdown is complete', async () => {
+  const called = gate();
+  const slow = gate();
+  const events = [];
+  const handler = async ({ jms, payload }) => {
+    if (payload === 'slow') await slow.opened;
+    else called.open({ closing: jms.close().then(() => events.push('closed')) });
+  };
+  const { send } = await listening(handler, { concurrency: 2 });
+  await Promise.all(['slow', 'quick'].map(send));
+  const { closing } = await called.opened;
+  await setTimeout(500);
+  events.push('released');
+  slow.open();
+  await closing;
+  expect(events).toEqual(['released', 'closed']);
+});
+
+test("a handler that closes another client waits for that client's handlers", async () => {
+  const started = gate();
+  const events = [];
+  const other = await listening(async () => {
+    started.open();
+    await setTimeout(500);
+    events.push('handled');
+  });
+  const { send } = await listening(() => other.jms.close().then(() => void events.push('closed')));
+  await other.send('x');
+  await started.opened;
+  await send('x');
+  await until(() => events).toEqual(['handled', 'closed']);
+});
