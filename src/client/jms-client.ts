@@ -9,7 +9,7 @@ import { PayloadCodec } from '../conversion/payload-codec.js';
 import type { MessageHandler, MessageListenerContainer } from '../listener/api.js';
 import { ListenerContainer, type ContainerHost } from '../listener/listener-container.js';
 import { hasUnregisteredListeners, declaredListeners, type DeclaredListener } from '../listener/decorator.js';
-import { withoutWaitingForCaller } from '../listener/handler-scope.js';
+import { createHandlerFrame, withoutWaitingForCaller } from '../listener/handler-frame.js';
 import { ListenerMonitor, type ListenerEvents } from '../listener/listener-monitor.js';
 import type { AnyListenerOptions } from '../listener/option-rules.js';
 import { listenerSettings } from '../listener/settings.js';
@@ -72,6 +72,7 @@ export class JmsClient implements Jms {
     this.template = new JmsTemplate(pool, { ...shared, defaults, hooks: this.#calls });
     this.#stopObservingPool = this.#observePool();
     this.#listenerEvents.on('listenerError', (event) => this.#events.emit('listenerError', event));
+    this.#listenerEvents.on('warning', (text) => this.#events.warn(text));
     this.#listenerEvents.on('deadLetter', (event) => this.#events.emit('deadLetter', event));
   }
 
@@ -141,8 +142,8 @@ export class JmsClient implements Jms {
       await (this.#ownsPool ? this.#pool.close(limit) : this.#pool.closeIdle(limit));
       this.#stopObservingPool();
     });
-    const endpoints = this.#containers.map(({ endpoint }) => endpoint);
-    return withoutWaitingForCaller(closing, endpoints);
+    const frames = this.#containers.flatMap(({ activeHandlerFrames }) => activeHandlerFrames);
+    return withoutWaitingForCaller(closing, frames);
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -252,7 +253,15 @@ export class JmsClient implements Jms {
     const codec = new PayloadCodec(converter);
     const monitor = new ListenerMonitor(settings, this.#listenerEvents);
     return new ListenerContainer(
-      { settings, handler, codec, middleware, monitor, poisonDetector: this.#poisonDetector },
+      {
+        settings,
+        handler,
+        handlerFrame: createHandlerFrame(),
+        codec,
+        middleware,
+        monitor,
+        poisonDetector: this.#poisonDetector,
+      },
       host,
     );
   }

@@ -5,7 +5,6 @@ import { JmsError } from '../support/errors.js';
 import { runWithin } from '../transaction/scope.js';
 import type { TransactionContext } from '../transaction/transaction-context.js';
 import type { BatchHandler, MessageHandler } from './api.js';
-import { runInHandlerScope, type HandlerScope } from './handler-scope.js';
 import type { InboundMessage } from './inbound-message.js';
 import type { ListenerEndpoint } from './listener-endpoint.js';
 
@@ -15,7 +14,6 @@ export interface Attempt {
   readonly number: number;
   /** Aborts when the messages can no longer be acknowledged. */
   readonly signal: AbortSignal;
-  readonly scope: HandlerScope;
   readonly transaction: TransactionContext | undefined;
   readonly acknowledge: () => Promise<void>;
 }
@@ -29,16 +27,16 @@ const refuseToAcknowledge = (): never => {
 
 /** Calls the handler once: in its transaction, within its timeout, and through the middleware. */
 export function runAttempt(endpoint: ListenerEndpoint, attempt: Attempt): unknown {
-  const { transaction, scope, signal, acknowledge } = attempt;
+  const { transaction, signal, acknowledge } = attempt;
   const run = () =>
     endpoint.settings.timeout === Infinity
       ? callHandler(endpoint, attempt, signal, acknowledge)
       : callWithTimeout(endpoint, attempt);
-  return runInHandlerScope(scope, transaction ? () => runWithin(transaction, run) : run);
+  return transaction ? runWithin(transaction, run) : run();
 }
 
 function callHandler(
-  { settings, handler, middleware }: ListenerEndpoint,
+  { settings, handler, handlerFrame, middleware }: ListenerEndpoint,
   attempt: Attempt,
   signal: AbortSignal,
   acknowledgeMessages: () => Promise<void>,
@@ -53,8 +51,10 @@ function callHandler(
     batch || message === undefined
       ? (handler as BatchHandler)(payloads, { messages, attempt: number, signal, acknowledge })
       : (handler as MessageHandler)(payload, { message, attempt: number, signal, acknowledge });
-  if (middleware.length === 0) return handle();
-  return handleThrough(middleware, { listener: name, destination, messages, payload, attempt: number, signal }, handle);
+  if (middleware.length === 0) return handlerFrame(handle);
+  const call = { listener: name, destination, messages, payload, attempt: number, signal };
+  // A middleware may await a stop itself, or hide the outer frame from the handler by subscribing twice to next().
+  return handlerFrame(() => handleThrough(middleware, call, () => handlerFrame(handle)));
 }
 
 /** The attempt does not wait for a handler that has timed out, because one that never returns must not keep its place. */

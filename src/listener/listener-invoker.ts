@@ -3,7 +3,6 @@ import type { JmsError } from '../support/errors.js';
 import { Acknowledger } from './acknowledger.js';
 import { runAttempt } from './attempt.js';
 import type { ConsumerContext } from './consumer-context.js';
-import type { HandlerScope } from './handler-scope.js';
 import { HandlerSignals } from './handler-signals.js';
 import { isAcknowledged, isRevoked, setState, type DeadLetterReason, type InboundMessage } from './inbound-message.js';
 import { MessageSettler, type DeadLetters } from './message-settler.js';
@@ -91,15 +90,13 @@ export class ListenerInvoker {
       }
     }
     if (batch.some(isRevoked)) return false;
-    const scope: HandlerScope = { endpoint, isRunning: true };
     let result: unknown;
     try {
-      if (readable.length > 0) result = await this.#attempt(readable, payloads, attempt, scope);
+      if (readable.length > 0) result = await this.#attempt(readable, payloads, attempt);
     } catch (error) {
       endpoint.monitor.reportFailedAttempt('handle', error, attempt, readable);
       return false;
     } finally {
-      scope.isRunning = false;
       this.#signals.release(readable);
     }
     // The handler's signal was aborted, so it may have returned without finishing the messages that are not revoked.
@@ -126,7 +123,6 @@ export class ListenerInvoker {
     const messages = [inbound];
     let reason: DeadLetterReason | undefined;
     for (let attempt = inbound.earlierAttempts + 1; !isRevoked(inbound); attempt++) {
-      const scope: HandlerScope = { endpoint, isRunning: true };
       let phase: 'convert' | 'handle' = 'convert';
       setState(inbound, 'processing');
       try {
@@ -134,12 +130,10 @@ export class ListenerInvoker {
         const payload: unknown = decoded instanceof Promise ? await decoded : decoded;
         if (isRevoked(inbound)) return;
         phase = 'handle';
-        const result = await this.#attempt(messages, [payload], attempt, scope);
-        scope.isRunning = false;
+        const result = await this.#attempt(messages, [payload], attempt);
         if (result !== undefined) reason = (await this.#replies.sendResult(messages, result, attempt)).get(inbound);
         break;
       } catch (error) {
-        scope.isRunning = false;
         endpoint.monitor.reportFailedAttempt(phase, error, attempt, messages);
         const decision = phase === 'handle' ? await this.#retries.afterFailure(inbound, error, attempt) : 'deadLetter';
         if (decision === 'retry') continue;
@@ -161,12 +155,11 @@ export class ListenerInvoker {
     return decoding ?? codec.decodeNow(settings.destination, inbound.message);
   }
 
-  #attempt(messages: readonly InboundMessage[], payloads: unknown[], number: number, scope: HandlerScope): unknown {
+  #attempt(messages: readonly InboundMessage[], payloads: unknown[], number: number): unknown {
     return runAttempt(this.#context.endpoint, {
       messages,
       payloads,
       number,
-      scope,
       signal: this.#signals.signalFor(messages),
       transaction: this.#acknowledger.begin(),
       acknowledge: () => this.#acknowledger.acknowledge(messages),

@@ -1,6 +1,7 @@
 import type { DeadLetterEvent } from '../message/dead-letter.js';
 import type { ReceivedMessage } from '../message/message.js';
 import { summarizeError } from '../support/error-details.js';
+import { quote } from '../support/text.js';
 import type { TypedEmitter } from '../support/typed-emitter.js';
 import type { ListenerErrorEvent } from './api.js';
 import type { DeadLetterReason } from './inbound-message.js';
@@ -9,6 +10,7 @@ import type { ListenerSettings } from './settings.js';
 export type ListenerEvents = {
   listenerError: (event: ListenerErrorEvent) => void;
   deadLetter: (event: DeadLetterEvent) => void;
+  warning: (text: string) => void;
 };
 
 /** Raises one listener's events, and keeps the counters that `health()` shows. */
@@ -51,6 +53,13 @@ export class ListenerMonitor {
   reportDeadLetter(message: ReceivedMessage, { error, attempts }: DeadLetterReason): void {
     this.deadLettered++;
     this.#events.emit('deadLetter', { message, error, attempts, deadLetterQueue: this.#settings.deadLetter });
+  }
+
+  reportStopTimeout(unfinished: number): void {
+    const problem = `Stopping the listener ${quote(this.#settings.name)} timed out with handlers still running (${unfinished}), so their messages are requeued.`;
+    const advice =
+      'Raise the timeout. A handler that waits for the stop through a callback has to await it directly instead.';
+    this.#events.emit('warning', `${problem} ${advice}`);
   }
 
   recordProgress(): void {

@@ -3,7 +3,8 @@ import { JmsTemplate } from 'jmskit';
 import { InjectJms, InjectJmsTemplate, JmsBroker, JmsModule, getJmsToken } from 'jmskit/nestjs';
 import { createTestBroker } from 'jmskit/testing';
 import { expect, test } from 'vitest';
-import { failureOf } from '../support/async.js';
+import { collect, failureOf, gate } from '../support/async.js';
+import { recordingClient, unique } from '../support/clients.js';
 import { injecting, listens, moduleOf, startApplication } from '../support/nest.js';
 
 const embedded = (options) => JmsModule.forRoot({ url: 'memory://', ...options });
@@ -100,4 +101,24 @@ test.each([
   ['a misspelt option', () => ({ imports: [embedded({ clientID: 'a' })] }), "'clientID'"],
 ])('%s keeps the application from starting', async (_mistake, metadata, text) => {
   expect((await failureOf(startApplication(metadata()))).message).toContain(text);
+});
+
+test("a handler may await the application's close()", async () => {
+  const url = `memory://${unique()}`;
+  const { template } = recordingClient({ url });
+  const returned = gate();
+  class Porter {
+    async lockUp() {
+      await application.close();
+      returned.open();
+    }
+  }
+  const application = await startApplication({
+    imports: [JmsModule.forRoot({ url, shutdownTimeout: Infinity })],
+    providers: [listens(Porter, 'lockUp', 'mail')],
+  });
+  await template.convertAndSend('mail', 'last');
+  await returned.opened;
+  await application.get(getJmsToken()).close();
+  expect(await collect(template.browse('mail'))).toEqual([]);
 });

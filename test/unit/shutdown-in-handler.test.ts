@@ -1,6 +1,6 @@
 // A handler that waits for a shutdown, which itself waits for that handler.
 import { setTimeout } from 'node:timers/promises';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { collect, gate, until } from '../support/async.js';
 import { bodies, recordingClient, unique } from '../support/clients.js';
 
@@ -19,8 +19,23 @@ async function listening(handler, options, clientOptions) {
 
 const fromTimer = ({ jms }) =>
   new Promise((resolve) => {
-    globalThis.setTimeout(() => void jms.close(FOREVER).then(() => resolve()), 1);
+    globalThis.setTimeout(() => void jms.close(FOREVER).then(resolve), 1);
   });
+
+const noop = () => undefined;
+
+async function awaitingLater({ jms }) {
+  const closing = jms.close(FOREVER);
+  closing.catch(noop);
+  await setTimeout(120);
+  await closing;
+}
+
+function subscribingTwice(_call, next) {
+  const handling = next();
+  handling.catch(noop);
+  return handling;
+}
 
 test.each([
   ['close()', ({ jms }) => jms.close(FOREVER), {}],
@@ -34,15 +49,19 @@ test.each([
     {},
   ],
   ['the disposal of its container', ({ container }) => container[Symbol.asyncDispose](), {}],
+  ['close() some time after the call', awaitingLater, {}],
+  ['close() in a race', ({ jms }) => Promise.race([jms.close(FOREVER).finally(noop), new Promise(noop)]), {}],
+  ['close() behind middleware', ({ jms }) => jms.close(FOREVER), {}, { middleware: [{ handle: subscribingTwice }] }],
+  ['close() in a group', ({ jms }) => jms.close(FOREVER), { groupBy: () => 1, concurrency: 2 }],
   ['a restart', ({ container }) => container.stop(FOREVER).then(() => container.start()), {}],
-])('a handler may await %s', async (_title, shutDown, options) => {
+])('a handler may await %s', async (_title, shutDown, options, clientOptions = {}) => {
   const returned = gate();
   const handler = async (parts) => {
     await shutDown(parts);
     await parts.jms.template.convertAndSend('out', 'still possible');
     returned.open();
   };
-  const { jms, send, left } = await listening(handler, options);
+  const { jms, send, left } = await listening(handler, options, clientOptions);
   await send('x');
   await returned.opened;
   await jms.close();
@@ -101,4 +120,43 @@ test("a handler that closes another client waits for that client's handlers", as
   await started.opened;
   await send('x');
   await until(() => events).toEqual(['handled', 'closed']);
+});
+
+test('a promise that a handler shares with other code returns early for the handler alone', async () => {
+  const called = gate();
+  const returned = gate();
+  const release = gate();
+  const events = [];
+  const { send } = await listening(async ({ jms }) => {
+    const closing = jms.close(FOREVER);
+    called.open(closing);
+    await closing;
+    returned.open();
+    await release.opened;
+  });
+  await send('x');
+  const closed = called.opened.then(() => events.push('closed'));
+  await returned.opened;
+  await setTimeout(120);
+  events.push('released');
+  release.open();
+  await closed;
+  expect(events).toEqual(['released', 'closed']);
+});
+
+test('a stop that times out says so, and leaves the settings of stack traces as they were', async () => {
+  const { prepareStackTrace, stackTraceLimit } = Error;
+  const logger = { warn: vi.fn(), error: noop };
+  const started = gate();
+  const handler = () => {
+    started.open();
+    return new Promise(noop);
+  };
+  const { container, send, left } = await listening(handler, {}, { logger });
+  await send('x');
+  await started.opened;
+  await container.stop({ timeout: 120 });
+  expect(logger.warn.mock.calls).toEqual([[expect.stringMatching(/'q' timed out with handlers still running \(1\)/)]]);
+  expect(await left()).toEqual(['x']);
+  expect([Error.prepareStackTrace, Error.stackTraceLimit]).toEqual([prepareStackTrace, stackTraceLimit]);
 });
