@@ -23,7 +23,7 @@ export interface JobsOptions extends RepositoryOptions {
   readonly events?: Destination | false;
   /** The most executions that run at once. Up to 1,000 more are queued. Default 4. */
   readonly concurrency?: number;
-  /** Gets a line for each failure. Default: the console. */
+  /** Gets a line for each failure, with the stack if the application's code threw the error. Default: the console. */
   readonly logger?: Logger;
 }
 

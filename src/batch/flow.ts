@@ -3,6 +3,7 @@ import { getOwn, isObject } from '../support/objects.js';
 import { checkValue, is } from '../support/options.js';
 import { describeValue, quote } from '../support/text.js';
 import { awaitAll } from './await-all.js';
+import { StepError } from './failure.js';
 import type { StepContext } from './steps/api.js';
 import type { Step } from './steps/step.js';
 import { FAILED } from './steps/run.js';
@@ -67,7 +68,7 @@ export function stepsIn(flow: Flow, found = new Map<string, Step>()): Map<string
 }
 
 /** Thrown after the failure of a step has been recorded. */
-export class StepFailedError extends Error {}
+export class StepFailedError extends StepError {}
 
 /** Runs the steps of a flow in their order. `runStep` resolves with the step's exit status. */
 export async function runFlow(flow: Flow, runStep: (step: Step) => Promise<string>): Promise<void> {
@@ -83,7 +84,7 @@ export async function runFlow(flow: Flow, runStep: (step: Step) => Promise<strin
     );
     const route = getOwn(routes, status) ?? getOwn(routes, '*');
     if (route === undefined)
-      throw new Error(`The step ${quote(step.name)} ended with ${quote(status)}, which has no route.`);
+      throw new StepError(`The step ${quote(step.name)} ended with ${quote(status)}, which has no route.`);
     await runFlow(route, runStep);
   }
 }

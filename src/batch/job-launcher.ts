@@ -138,7 +138,7 @@ export class JobLauncher {
       jms: this.#options.jms,
       signal: controller.signal,
       warn: this.#events.warn,
-      publish: (event) => this.#events.publish({ ...event, job: job.name, executionId: id }),
+      publish: (event, cause) => this.#events.publish({ ...event, job: job.name, executionId: id }, cause),
     };
     this.#active.set(id, { controller, ended: this.#work.track(this.#run(settings, unlock).finally(stopListening)) });
     this.#pollForStops(repository);
@@ -168,7 +168,7 @@ export class JobLauncher {
   /** Runs an execution once the concurrency limit allows, and records how it ended. Never rejects. */
   async #run(settings: ExecutionSettings, unlock: () => Promise<void>): Promise<void> {
     const { id, repository, signal, publish } = settings;
-    const outcome = await this.#semaphore
+    const { cause, ...outcome } = await this.#semaphore
       .run(() => new JobRunner(settings).run(), signal)
       .then(
         (): ExecutionOutcome => ({ status: 'completed' }),
@@ -186,7 +186,7 @@ export class JobLauncher {
     await unlock();
     this.#active.delete(id);
     if (this.#active.size === 0) this.#cancelStopPoll();
-    publish({ event: 'jobEnded', ...recorded });
+    publish({ event: 'jobEnded', ...recorded }, cause);
   }
 
   #cancelStopPoll(): void {

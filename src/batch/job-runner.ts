@@ -29,6 +29,8 @@ export class JobInterruptedError extends JmsError {
 export interface ExecutionOutcome {
   readonly status: ExecutionStatus;
   readonly failure?: string;
+  /** The error that `failure` describes, if the status is `failed`. */
+  readonly cause?: unknown;
 }
 
 export interface ExecutionSettings {
@@ -40,13 +42,13 @@ export interface ExecutionSettings {
   readonly repository: Repository;
   readonly jms: Jms | undefined;
   readonly signal: AbortSignal;
-  readonly publish: (event: Omit<JobEvent, 'job' | 'executionId'>) => void;
+  readonly publish: (event: Omit<JobEvent, 'job' | 'executionId'>, cause?: unknown) => void;
   readonly warn: (text: string) => void;
 }
 
 /** An error that follows an abort counts as the stop or the interruption, and not as a failure. */
 export function outcomeOf(error: unknown, { aborted, reason }: AbortSignal): ExecutionOutcome {
-  if (!aborted) return { status: 'failed', failure: failureText(error) };
+  if (!aborted) return { status: 'failed', failure: failureText(error), cause: error };
   const { status, message } = reason as JobInterruptedError;
   return status === 'stopped' ? { status } : { status, failure: message };
 }
@@ -86,11 +88,13 @@ export class JobRunner {
     await startStep(repository, key, earlier);
     publish({ event: 'stepStarted', step: name, status: 'running' });
     const { checkpoint = NO_CHECKPOINT, counts: before = NO_COUNTS } = earlier ?? {};
+    let cause: unknown;
     try {
       await step.run(
         this.#createStepRun(name, new CheckpointStore(repository, { ...key, checkpoint, counts: before, version: 0 })),
       );
     } catch (error) {
+      cause = error;
       const { status, failure } = outcomeOf(error, signal);
       await endIncompleteStep(repository, key, status, failure);
     }
@@ -101,7 +105,7 @@ export class JobRunner {
     publish({ event: 'stepEnded', step: name, status, exitStatus, counts, failure });
     if (exitStatus === undefined) throw signal.reason;
     setOwn(this.#results, name, { exitStatus, counts, state });
-    if (status === 'failed') throw new StepFailedError(`The step ${quote(name)} failed. ${failure ?? ''}`);
+    if (status === 'failed') throw new StepFailedError(`The step ${quote(name)} failed. ${failure ?? ''}`, { cause });
     return exitStatus;
   }
 

@@ -178,7 +178,14 @@ class JobService implements Jobs {
     const { concurrency = 1 } = options;
     const repository = () => this.#repository();
     return this.#stopOnClose(
-      addWorker({ job: this.#register(job), jms, concurrency, repository, closing: this.#closing.signal }),
+      addWorker({
+        job: this.#register(job),
+        jms,
+        concurrency,
+        repository,
+        closing: this.#closing.signal,
+        log: this.#events,
+      }),
     );
   }
 

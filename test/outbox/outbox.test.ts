@@ -357,6 +357,18 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, given) => {
       expect(await booked()).toEqual(range(10));
     });
 
+    test("lets a handler's error reach the listener's log with its stack", async () => {
+      const { inbox } = await withLedger();
+      const log = [];
+      const logger = { warn: (line) => log.push(line), error: (line) => log.push(line) };
+      const jms = recordingClient({ url: 'memory://', logger });
+      const faultyHandler = (order) => order.customer.name;
+      jms.listen('orders', inbox.handler('faulty', faultyHandler), { retry: { maxAttempts: 1 } });
+      await jms.template.convertAndSend('orders', {});
+      await jms.start();
+      await until(() => log).toContainEqual(expect.stringMatching(/\n {2}TypeError: .*\n +at faultyHandler /));
+    });
+
     test('keeps handlers of different names apart, and takes any key', async () => {
       const { inbox } = await withLedger();
       const keys = ['a', 'a\0', 'a'.repeat(10_000), '\ud800', '\ud801', 7, 2n ** 70n];

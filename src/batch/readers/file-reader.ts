@@ -1,7 +1,7 @@
 // What the readers of files share: their options, pages and positions.
 import { createHash } from 'node:crypto';
-import { NonRetryableError } from '../../index.js';
 import { checkValue, is, type Rules } from '../../support/options.js';
+import { NonRetryableStepError } from '../failure.js';
 import type { Page, Reader } from '../steps/api.js';
 import { encodingRule, readBlocks, type Block } from './text.js';
 
@@ -118,7 +118,7 @@ function pageOf<Item>(records: readonly FileRecord<Item>[], position: Position):
 }
 
 const fileChangedError = (records: number) =>
-  new NonRetryableError(
+  new NonRetryableStepError(
     `The first ${records} records of the file are committed, and have changed since. Put them back, or set 'allowChanges' to go on after as many.`,
   );
 

@@ -1,7 +1,8 @@
-import { JmsError, NonRetryableError } from '../../index.js';
+import { JmsError } from '../../index.js';
 import { reasonOf } from '../../support/errors.js';
 import { isObject } from '../../support/objects.js';
 import { checkValue, is } from '../../support/options.js';
+import { NonRetryableStepError } from '../failure.js';
 import type { ItemSource, Page, Reader } from '../steps/api.js';
 
 type Items<Item> = AsyncIterable<Item> | Iterable<Item>;
@@ -26,12 +27,14 @@ export function readerOf<Item>(source: ItemSource<Item>): Reader<Item> {
       const items = typeof source === 'function' ? source(context) : source;
       checkValue("What a step's source returns", items, is.rule('an iterable', isIterable));
       if (consumed.has(items))
-        throw new NonRetryableError("The step's source has been read before. Pass a function that makes a new one.");
+        throw new NonRetryableStepError(
+          "The step's source has been read before. Pass a function that makes a new one.",
+        );
       if (isOneShot(items)) consumed.add(items);
       try {
         yield* pagesOf(items, (position as number | undefined) ?? 0, size);
       } catch (cause) {
-        throw items === source && isOneShot(items) ? new NonRetryableError(reasonOf(cause), { cause }) : cause;
+        throw items === source && isOneShot(items) ? new NonRetryableStepError(reasonOf(cause), { cause }) : cause;
       }
     },
   };

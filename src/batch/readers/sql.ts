@@ -1,7 +1,7 @@
 import { identifier, identifierRule, queryableRule, rowsOf, type Queryable } from '../../database/client.js';
-import { NonRetryableError } from '../../index.js';
 import { checkOptions, checkValue, is } from '../../support/options.js';
 import { quote } from '../../support/text.js';
+import { NonRetryableStepError } from '../failure.js';
 import type { Reader } from '../steps/api.js';
 
 export interface SqlReaderOptions {
@@ -53,7 +53,7 @@ export function sqlReader<Row = Record<string, unknown>>(query: string, options:
   // The key is read as text, because a timestamp is more precise than a Date.
   const keyText = `json_build_array(${columns.map((column) => `${column}::text`).join()})::text AS jmskit_key`;
   const invalidKey = (problem: string) =>
-    new NonRetryableError(
+    new NonRetryableStepError(
       `The 'key' of sqlReader() ${problem}, so rows would be missed. Add a column that tells them apart.`,
     );
 

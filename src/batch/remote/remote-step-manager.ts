@@ -4,6 +4,7 @@ import { onAbort, sleep } from '../../support/abort.js';
 import { logIgnored } from '../../support/debug.js';
 import { JmsError } from '../../support/errors.js';
 import { MAX_TIMER_DELAY, is, type Rules } from '../../support/options.js';
+import { StepError } from '../failure.js';
 import type { WorkItemRepository } from '../repository/work-items.js';
 import type { RemoteOptions } from '../steps/api.js';
 
@@ -87,7 +88,7 @@ export class RemoteStepManager {
       signal.throwIfAborted();
       const workItem = await this.workItems.findProgress(id);
       if (workItem === undefined) return;
-      if (workItem.failure !== null) throw new Error(workItem.failure);
+      if (workItem.failure !== null) throw new StepError(workItem.failure);
       if (workItem.version > Math.max(version, 0)) lastProgressAt = performance.now();
       version = workItem.version;
       if (performance.now() - lastProgressAt >= resendAfter) {

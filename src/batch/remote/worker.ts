@@ -3,9 +3,10 @@ import { onAbort, sleep } from '../../support/abort.js';
 import { ignoreError, logIgnored } from '../../support/debug.js';
 import { notFound } from '../../support/errors.js';
 import { quote } from '../../support/text.js';
-import { OptimisticLockError, failureText } from '../failure.js';
+import { OptimisticLockError, StepError, failureText } from '../failure.js';
 import { stepsIn } from '../flow.js';
 import type { Job } from '../job.js';
+import type { JobLog } from '../job-event-publisher.js';
 import { STOP_POLL_INTERVAL } from '../repository/executions.js';
 import { CheckpointStore } from '../repository/checkpoint-store.js';
 import { resultsOf, stepsOf } from '../repository/queries.js';
@@ -23,6 +24,7 @@ export interface WorkerSettings {
   readonly concurrency: number;
   readonly repository: () => Promise<Repository>;
   readonly closing: AbortSignal;
+  readonly log: JobLog;
 }
 
 /**
@@ -55,7 +57,7 @@ export function addWorker(settings: WorkerSettings): MessageListenerContainer {
 
 async function runWorkItem(
   id: string,
-  { job, jms, ...settings }: WorkerSettings,
+  { job, jms, log, ...settings }: WorkerSettings,
   controller: AbortController,
 ): Promise<void> {
   const repository = await settings.repository();
@@ -70,7 +72,7 @@ async function runWorkItem(
   void abortWhenStepEnds(repository, claim, controller, done.signal);
   try {
     if (claim.starts > MAX_STARTS)
-      throw new Error(`A share was begun ${MAX_STARTS} times without a commit. It may be killing its workers.`);
+      throw new StepError(`A share was begun ${MAX_STARTS} times without a commit. It may be killing its workers.`);
     const step = stepsIn(job.steps(parameters)).get(claim.step)?.stepFor?.(fromStored(claim.input));
     await (step ?? notFound(`remote step ${quote(claim.step)} in a worker's version of the job`)).run({
       checkpoints,
@@ -87,10 +89,16 @@ async function runWorkItem(
       createManager: () => notFound('foreman in a worker'),
     });
   } catch (error) {
-    const isTakenOver = (signal.aborted ? signal.reason : error) instanceof OptimisticLockError;
-    if (isTakenOver) logIgnored('running a work item that is no longer needed', error);
-    else if (signal.aborted) throw error;
-    else await failWorkItem(repository, claim, checkpoints.version, failureText(error));
+    if ((signal.aborted ? signal.reason : error) instanceof OptimisticLockError) {
+      logIgnored('running a work item that is no longer needed', error);
+      return;
+    }
+    if (signal.aborted) throw error;
+    // The manager gets only the failure's text, so the stack has to be logged here.
+    const failure = failureText(error);
+    const subject = `the step ${quote(claim.step)} in execution ${executionId} of the job ${quote(job.name)}`;
+    log.error(`A worker failed on ${subject}. ${failure}`, error);
+    await failWorkItem(repository, claim, checkpoints.version, failure);
   } finally {
     done.abort();
   }

@@ -1,8 +1,8 @@
 import { rowsOf, type Queryable, type SqlClient } from '../../database/client.js';
-import { JmsError, NonRetryableError } from '../../index.js';
+import { JmsError } from '../../index.js';
 import { logIgnored } from '../../support/debug.js';
 import { describeValue, truncate } from '../../support/text.js';
-import { OptimisticLockError } from '../failure.js';
+import { NonRetryableStepError, OptimisticLockError } from '../failure.js';
 import type { Counts, Phase } from '../steps/api.js';
 import { fromStored, toStored } from '../stored-json.js';
 import type { Repository } from './repository.js';
@@ -52,9 +52,10 @@ export interface StepState extends StepKey {
   readonly counts: Counts;
 }
 
-export const tooManySkips = (limit: number, { line, reason }: Skip): Error =>
-  new NonRetryableError(
+export const tooManySkips = (limit: number, { line, reason }: Skip, options?: { readonly cause: unknown }): Error =>
+  new NonRetryableStepError(
     `The limit of ${limit} skipped items is reached. ${line === undefined ? '' : `Line ${line}: `}${reason}`,
+    options,
   );
 
 /**

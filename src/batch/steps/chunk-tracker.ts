@@ -3,7 +3,7 @@ import { sleep } from '../../support/abort.js';
 import { backoffDelay } from '../../support/backoff.js';
 import { causesOf } from '../../support/errors.js';
 import { defined } from '../../support/objects.js';
-import { failureText } from '../failure.js';
+import { StepError, failureText } from '../failure.js';
 import { NO_COUNTS, tooManySkips, type StepContribution, type Skip } from '../repository/checkpoint-store.js';
 import type { ChunkOptions, Phase } from './api.js';
 import type { StepRun } from './run.js';
@@ -73,7 +73,9 @@ export class ChunkTracker {
       context,
     );
     if (isSkipped) return;
-    if (isSkippable) throw tooManySkips(limit, skip);
-    throw chunkItem.line === undefined ? error : new Error(`Line ${chunkItem.line}: ${skip.reason}`, { cause: error });
+    if (isSkippable) throw tooManySkips(limit, skip, { cause: error });
+    throw chunkItem.line === undefined
+      ? error
+      : new StepError(`Line ${chunkItem.line}: ${skip.reason}`, { cause: error });
   }
 }

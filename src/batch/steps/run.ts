@@ -1,5 +1,6 @@
 import { JmsError, type Jms } from '../../index.js';
 import { checkValue, is } from '../../support/options.js';
+import { StepError } from '../failure.js';
 import type { RemoteStepManager } from '../remote/remote-step-manager.js';
 import type { CheckpointStore } from '../repository/checkpoint-store.js';
 import type { RemoteOptions, StepContext } from './api.js';
@@ -26,7 +27,7 @@ export const stepNameRule = is.rule(
 export function exitStatusOf(result: unknown): string {
   if (typeof result !== 'string') return COMPLETED;
   checkValue('An exit status', result, stepNameRule);
-  if (result === FAILED) throw new Error("It gave the exit status 'failed'.");
+  if (result === FAILED) throw new StepError("It gave the exit status 'failed'.");
   return result;
 }
 

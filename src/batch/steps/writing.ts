@@ -1,5 +1,5 @@
 import type { SqlClient } from '../../database/client.js';
-import { failureText } from '../failure.js';
+import { StepError, failureText } from '../failure.js';
 import type { Writer } from './api.js';
 import type { StepRun } from './run.js';
 import type { ChunkItem, ChunkTracker } from './chunk-tracker.js';
@@ -80,6 +80,6 @@ export async function commitItems(
     const last = chunk.at(-1)?.line;
     throw first === undefined
       ? error
-      : new Error(`Lines ${first} to ${last ?? first}: ${failureText(error)}`, { cause: error });
+      : new StepError(`Lines ${first} to ${last ?? first}: ${failureText(error)}`, { cause: error });
   }
 }

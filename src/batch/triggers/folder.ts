@@ -77,6 +77,7 @@ export function watchFolder(given: string, target: TriggeredJob, options: Folder
           else
             target.log.error(
               `The job ${quote(target.name)} could not be launched for ${quote(file)}: ${reasonOf(error)}`,
+              error,
             );
           return hasCode(error, 'VALIDATION_FAILED', 'INVALID_ARGUMENT');
         },

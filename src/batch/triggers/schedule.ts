@@ -23,6 +23,7 @@ export function startSchedule(
     } catch (error) {
       target.log.error(
         `The job ${quote(target.name)} could not be launched for ${time.toISOString()}: ${reasonOf(error)}`,
+        error,
       );
     }
   }

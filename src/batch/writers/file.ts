@@ -1,12 +1,12 @@
 import { createHash } from 'node:crypto';
 import { copyFile, open, rename, stat } from 'node:fs/promises';
 import { fileURLToPath } from 'node:url';
-import { NonRetryableError } from '../../index.js';
 import { ignoreError } from '../../support/debug.js';
 import { invalidArgument } from '../../support/errors.js';
 import { isObject } from '../../support/objects.js';
 import { checkOptions, checkValue, is } from '../../support/options.js';
 import { quote } from '../../support/text.js';
+import { NonRetryableStepError } from '../failure.js';
 import { fileRule } from '../readers/file-reader.js';
 import type { StepContext, Writer } from '../steps/api.js';
 import { toPlainJson } from '../stored-json.js';
@@ -46,7 +46,9 @@ export function fileWriter<Item>(file: string | URL, options: FileWriterOptions<
     const handle = await open(partFile, 'a');
     try {
       if ((await handle.stat()).size < position)
-        throw new NonRetryableError(`${quote(partFile)} has lost some of the ${position} bytes that were committed.`);
+        throw new NonRetryableStepError(
+          `${quote(partFile)} has lost some of the ${position} bytes that were committed.`,
+        );
       await handle.truncate(position);
       await handle.appendFile(bytes);
       await handle.datasync();
