@@ -1,3 +1,4 @@
+import { existsSync, readdirSync } from 'node:fs';
 import process from 'node:process';
 import { defineConfig, mergeConfig } from 'vitest/config';
 import { availableServers, reportMissing } from './test/brokers/availability.ts';
@@ -31,6 +32,13 @@ const FULL_ONLY = ['test/kafka/cluster.test.ts'];
 /** Spring Kafka has none of JMS's kinds of message, so it has cases of its own. */
 const interopFor = (target) => `test/interop/spring${target === 'kafka' ? '-kafka' : ''}.test.ts`;
 
+/** Each version of the stored formats has a folder, with samples for the targets that existed then. */
+const storedFormatsFor = (target) =>
+  readdirSync(`${import.meta.dirname}/test/compatibility`)
+    .map((folder) => `test/compatibility/${folder}`)
+    .filter((folder) => existsSync(`${import.meta.dirname}/${folder}/samples/${target}.json`))
+    .map((folder) => `${folder}/brokers.test.ts`);
+
 /** The examples' queues have fixed names, so they run over one protocol of a server. */
 const RUNS_EXAMPLES = ['artemis-amqp', 'rabbitmq'];
 
@@ -56,7 +64,7 @@ function targetProjects([target, { server, scheme, isVariant, hasJavaPeer }], is
   ];
   const conformance = isBriefest ? CONVERSION : [CONFORMANCE];
   const interop = hasJavaPeer && servers.includes('artemis') ? [interopFor(target)] : [];
-  const include = [...conformance, ...(isOwn ? [] : [...folders.map(suite), ...interop])];
+  const include = [...conformance, ...(isOwn ? [] : [...folders.map(suite), ...interop, ...storedFormatsFor(target)])];
   return [
     project(target, include, {
       globalSetup,
@@ -88,9 +96,12 @@ const testProjects = (isFull) => [
   ...Object.entries(TARGETS).flatMap((entry) => targetProjects(entry, isFull)),
   ...(servers.length === SERVER_NAMES.length ? [project('bridge', [suite('bridge')])] : []),
   ...['outbox', 'batch'].map((name) =>
-    project(name, [suite(name)], { globalSetup: 'test/brokers/postgres-setup.ts', provide: { servers, hasPostgres } }),
+    project(name, [suite(name), ...(name === 'outbox' ? ['test/compatibility/v*/tables.test.ts'] : [])], {
+      globalSetup: 'test/brokers/postgres-setup.ts',
+      provide: { servers, hasPostgres },
+    }),
   ),
-  project('package', [suite('package')], {
+  project('package', [suite('package'), suite('compatibility/api')], {
     globalSetup: 'test/package/build.ts',
     testTimeout: 300_000,
     hookTimeout: 600_000,
