@@ -5,6 +5,7 @@ import { recordingClient } from '../support/clients.js';
 import { proxyTo } from '../support/proxy.js';
 import { targetName } from '../support/target.js';
 import { NO_VIOLATIONS, check, evidenceIn } from './checker.js';
+import { drainQueues } from './drain.js';
 import { schedule } from './schedule.js';
 import { isRest, isSoak, ownBroker, watchful } from './setting.js';
 import { CLEAN_EXIT, startWorker } from './worker.js';
@@ -13,7 +14,8 @@ const seed = Number(process.env.JMSKIT_SEED ?? 1);
 const [messages, rounds] = isSoak ? [isRest ? 10_000 : 30_000, 4] : [5_000, 1];
 /** How far the producer runs past the next fault, so that the fault meets traffic. */
 const LEAD = 200;
-const broker = ownBroker();
+// ActiveMQ Classic reports the depth of a queue through Jolokia only.
+const broker = ownBroker({ managed: targetName.startsWith('classic') });
 
 const eventually = (read) => expect.poll(read, { timeout: 120_000, interval: 20 });
 
@@ -107,8 +109,12 @@ test(
 
     expect(await Promise.all(workers.map((worker) => worker.close()))).toEqual(workers.map(() => CLEAN_EXIT));
     // What is still on the broker could be a send that was reported as failed.
-    auditor.listen(queue, ({ n }) => void history.push({ type: 'handled', n }));
-    for (let length; length !== history.length; await setTimeout(1_000)) length = history.length;
+    await auditor.close();
+    await drainQueues(broker, {
+      [queue]: ({ n }) => history.push({ type: 'handled', n }),
+      [`${queue}.DLQ`]: ({ n }) => history.push({ type: 'deadLettered', n }),
+      [outputs]: (event) => history.push(event),
+    });
     const { violations, figures } = check(history);
     console.log(
       `${targetName}: ${JSON.stringify({ faults: faults.length, ...figures, lost: violations.lost.length })}`,

@@ -10,8 +10,11 @@ import { targetName } from '../support/target.js';
 export const isSoak = inject('soak') === true;
 export const isRest = targetName.includes('rest');
 
+/** A REST server notices a dead client only by this timeout. */
+export const REST_IDLE_SECONDS = 4;
+
 /** A broker of the calling file's own, which its tests may kill. */
-export function ownBroker() {
+export function ownBroker(settings = {}) {
   const own = {
     server: undefined,
     url: '',
@@ -27,8 +30,7 @@ export function ownBroker() {
     },
   };
   beforeAll(async () => {
-    // The REST server notices a dead client only by this timeout.
-    own.server = await BrokerServer.start(TARGETS[targetName].server, { idleSeconds: 4 });
+    own.server = await BrokerServer.start(TARGETS[targetName].server, { idleSeconds: REST_IDLE_SECONDS, ...settings });
     own.url = own.server.url(targetName);
     await using connection = await new ConnectionFactory({ url: own.url }).createConnection();
     own.capabilities = connection.capabilities;
