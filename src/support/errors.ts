@@ -95,8 +95,8 @@ export class UnsupportedFeatureError extends JmsError {
   readonly broker: string;
   readonly feature: string;
 
-  constructor(broker: string, feature: string, alternative: string) {
-    super('UNSUPPORTED_FEATURE', `${broker} does not support ${feature}. ${alternative}`);
+  constructor(broker: string, feature: string, wayOut: string) {
+    super('UNSUPPORTED_FEATURE', `${broker} does not support ${feature}. ${wayOut}`);
     this.broker = broker;
     this.feature = feature;
   }

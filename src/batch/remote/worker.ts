@@ -86,7 +86,7 @@ async function runWorkItem(
         jms,
         signal,
       },
-      createManager: () => notFound('foreman in a worker'),
+      createManager: () => notFound('step manager in a worker'),
     });
   } catch (error) {
     if ((signal.aborted ? signal.reason : error) instanceof OptimisticLockError) {
