@@ -54,6 +54,11 @@ export class FlowControl {
     return this.#prefetch === 0 ? Infinity : this.#prefetch + this.#heldAllowance;
   }
 
+  /** Whether held messages leave no room for another. A listener that does not prefetch has room for one at a time. */
+  get isFullOfHeld(): boolean {
+    return this.#tracker.counts.held >= Math.max(this.#prefetch, 1) + this.#heldAllowance;
+  }
+
   /** Whether there is no buffered message, no waiting call and no credit. */
   get isIdle(): boolean {
     return this.#tracker.counts.prefetched + this.#waiters.size + this.#credit === 0 && !this.#isDraining;

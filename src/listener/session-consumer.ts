@@ -24,7 +24,7 @@ export class SessionConsumer {
 
   /** Whether another message would stay within the window. */
   get hasRoom(): boolean {
-    return this.tracker.handedOver < this.flow.window;
+    return this.tracker.handedOver < this.flow.window && !this.flow.isFullOfHeld;
   }
 
   /** Whether no message is being worked on or settled. Held messages wait outside of any transaction. */

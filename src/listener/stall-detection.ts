@@ -33,7 +33,7 @@ export function stallReasonOf(listener: RunningListener): string | undefined {
 /** The window is full of messages that no handler will finish, so the broker sends no more. */
 function fullWindow({ endpoint, connection }: RunningListener, { tracker, flow }: SessionConsumer): string | undefined {
   const { held, awaitingAcknowledge } = tracker.counts;
-  if (held >= flow.window) return `Its prefetch is full of held messages. ${connection.held.reason ?? ''}`;
+  if (flow.isFullOfHeld) return `Its prefetch is full of held messages. ${connection.held.reason ?? ''}`;
   if (held + awaitingAcknowledge < flow.window) return undefined;
   if (Date.now() - (endpoint.monitor.lastProgress ?? 0) < ACKNOWLEDGE_GRACE) return undefined;
   const problem = `Its prefetch is full of messages that were handled but not acknowledged (${awaitingAcknowledge}).`;

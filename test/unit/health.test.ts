@@ -1,6 +1,7 @@
 // What health() says of a listener, and the states in which one can make no progress.
 import { JmsError, NonRetryableError, queue, textMessage, topic } from 'jmskit';
 import { memory } from 'jmskit/memory';
+import { createTestBroker } from 'jmskit/testing';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
 import { collect, gate, range, until } from '../support/async.js';
@@ -84,6 +85,14 @@ describe('held messages', () => {
       listeners: [{ held: 0, deadLettered: 110, handled: 1 }],
     });
     expect(await collect(jms.template.browse('q.DLQ'))).toHaveLength(110);
+  });
+
+  test('are bounded too where transacted consumers fetch one message at a time', async () => {
+    const capabilities = { groups: 'emulated' };
+    const transport = createTestBroker({ like: { broker: 'A broker without groups', capabilities } });
+    const { jms, send } = await refusing(failBad, { transacted: true, concurrency: 2 }, 'q', transport);
+    await send(range(210).map((n) => `bad ${n}`));
+    await until(() => jms.health()).toMatchObject({ ...down(/full of held/), listeners: [{ held: 202 }] });
   });
 
   test('that are refused for good do not keep the others out of the dead-letter queue', async () => {
