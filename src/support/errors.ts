@@ -164,9 +164,6 @@ export function toJmsError(error: unknown, code: JmsErrorCode, context: string):
 /** A callback with nothing to do. An error is swallowed with `ignoreError()` instead, which logs it. */
 export const noop = (): undefined => undefined;
 
-/** @deprecated Use `noop`, `ignoreError` or `markHandled`. */
-export const ignore = noop;
-
 /** Prevents an unhandled rejection of a promise whose failure is reported in another place. */
 export function markHandled(promise: Promise<unknown>): void {
   // eslint-disable-next-line no-restricted-syntax -- The error is not swallowed, so the debug log has no line for it.

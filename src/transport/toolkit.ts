@@ -81,7 +81,6 @@ export {
   causesOf,
   closedError,
   hasCode,
-  ignore,
   invalidArgument,
   markHandled,
   noop,

@@ -125,10 +125,10 @@ describe('evaluation', () => {
     ['s = 7', false],
     ['s <> 7', false],
     ['s > n', false],
-    ['s + 1 = 8', false],
+    ['s + 1 = 8', null],
     ["n LIKE '7'", false],
     ["n IN ('7')", false],
-    ['s', false],
+    ['s', null],
     ['yes = n > 5', true],
     ['n BETWEEN 7 AND 7', true],
     ['n NOT BETWEEN 8 AND absent', true],
@@ -201,7 +201,7 @@ describe('types', () => {
 
   test.each(PAIRS)('arithmetic on %s and %s', (left, right) => {
     const properties = { a: VALUES[left], b: VALUES[right] };
-    const expected = isNull(left) || isNull(right) ? null : isNumber(left) && isNumber(right);
+    const expected = isNumber(left) && isNumber(right) ? true : null;
     for (const [operator, result] of Object.entries({ '+': 14, '-': 0, '*': 49, '/': 1 })) {
       const term = `a ${operator} b`;
       expectTruth(`${term} = ${result}`, properties, expected);
@@ -230,8 +230,6 @@ describe('types', () => {
     ['a NOT BETWEEN 1 AND 5', 'number', true],
     ['a NOT BETWEEN 1 AND 9', 'number', false],
     ['a <> 1', 'number', true],
-    ['-a = -7', 'number', true],
-    ['+a <> 1', 'number', true],
     ["a <> 'x'", 'string', true],
     ["a IN ('7', 'true')", 'string', true],
     ["a IN ('x')", 'string', false],
@@ -241,16 +239,21 @@ describe('types', () => {
     ["a LIKE 'x'", 'string', false],
     ["a NOT LIKE 'x'", 'string', true],
     ["a NOT LIKE '%'", 'string', false],
-    ['a', 'boolean', true],
     ['a = TRUE', 'boolean', true],
     ['a <> FALSE', 'boolean', true],
-    ['a AND TRUE', 'boolean', true],
-    ['FALSE OR a', 'boolean', true],
   ])('%s', (selector, kind, result) => {
     test.each(TYPES)('on %s', (type) => {
       const isLikeType = kind === 'number' ? isNumber(type) : type === kind;
       expectTruth(selector, { a: VALUES[type] }, isNull(type) ? null : isLikeType && result);
     });
+  });
+
+  // Arithmetic, and a property that stands alone as a condition, are no comparisons.
+  test.each(TYPES)('a sign and a bare condition are unknown on %s, unless it is their type', (type) => {
+    const properties = { a: VALUES[type] };
+    for (const selector of ['-a = -7', '+a <> 1']) expectTruth(selector, properties, isNumber(type) ? true : null);
+    for (const selector of ['a', 'a AND TRUE', 'FALSE OR a'])
+      expectTruth(selector, properties, type === 'boolean' ? true : null);
   });
 
   test.each(TYPES)('IN on %s is equivalent to a disjunction', (type) => {

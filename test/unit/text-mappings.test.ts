@@ -105,7 +105,7 @@ describe('a selector that is translated for text', () => {
       b: fc.constantFrom(1, 2),
       s: fc.constantFrom('x', 'y', 1, false),
       t: fc.constant('AND'),
-      yes: fc.constantFrom(true, false, 'x', 1),
+      yes: fc.boolean(),
     },
     { requiredKeys: [] },
   );

@@ -1,5 +1,5 @@
 import type { Message } from '../message.js';
-import { TYPE_MISMATCH, type Value } from './identifiers.js';
+import type { Value } from './identifiers.js';
 import { calculate, compareNumbers, isNumeric, type ArithmeticOperator, type ComparisonOperator } from './numeric.js';
 
 /** Evaluates an expression for a message. The functions below build one for each operator, in three-valued logic. */
@@ -38,22 +38,22 @@ export function comparison(operator: ComparisonOperator, left: Evaluator, right:
     const b = right(message);
     if (a === null || b === null) return null;
     if (isNumeric(a) && isNumeric(b)) return compareNumbers(operator, a, b);
-    if (typeof a !== typeof b || a === TYPE_MISMATCH) return false;
+    if (typeof a !== typeof b) return false;
     return operator === '=' ? a === b : operator === '<>' && a !== b;
   };
 }
 
 /**
- * Evaluates a chain of operations in one loop, so that a long chain cannot overflow the stack. A NULL operand makes the
- * result unknown, even if another operand is not a number.
+ * Evaluates a chain of operations in one loop, so that a long chain cannot overflow the stack. An operand that is NULL or
+ * not a number makes the result unknown.
  */
 export function arithmetic(first: Evaluator, steps: readonly (readonly [ArithmeticOperator, Evaluator])[]): Evaluator {
   return (message) => {
     let result = first(message);
     for (const [operator, operand] of steps) {
       const value = operand(message);
-      if (result === null || value === null) return null;
-      result = isNumeric(result) && isNumeric(value) ? calculate(operator, result, value) : TYPE_MISMATCH;
+      if (!isNumeric(result) || !isNumeric(value)) return null;
+      result = calculate(operator, result, value);
     }
     return result;
   };

@@ -3,11 +3,8 @@ import { DEFAULT_PRIORITY, type Message } from '../message.js';
 import { javaTypeOf } from '../values.js';
 import { Float, type Numeric } from './numeric.js';
 
-/** The result of arithmetic on a string or a boolean. Unlike NULL it is not unknown: any comparison with it is false. */
-export const TYPE_MISMATCH = Symbol('type mismatch');
-
 /** What an expression evaluates to. Null is SQL's unknown. */
-export type Value = string | boolean | Numeric | null | typeof TYPE_MISMATCH;
+export type Value = string | boolean | Numeric | null;
 
 /** The type of an expression as far as it is known without a message. A property can have any type. */
 export type StaticType = 'string' | 'number' | 'boolean' | 'any';

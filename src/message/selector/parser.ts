@@ -29,12 +29,6 @@ function asType(expected: keyof typeof TYPE_NAMES, expression: Expression): Eval
   return expression.evaluate;
 }
 
-/** A property that stands alone as a condition is compared with TRUE, so it is false if it is not a boolean. */
-function asCondition(expression: Expression): Evaluator {
-  const evaluate = asType('boolean', expression);
-  return expression.type === 'any' ? comparison('=', evaluate, () => true) : evaluate;
-}
-
 const condition = ({ position }: { position: number }, evaluate: Evaluator): Expression => ({
   type: 'boolean',
   position,
@@ -63,7 +57,7 @@ export class Parser {
     if (this.#atEnd()) return () => true;
     const expression = this.#or();
     if (!this.#atEnd()) this.#unexpected('an operator or the end');
-    return asCondition(expression);
+    return asType('boolean', expression);
   }
 
   #or(): Expression {
@@ -73,8 +67,8 @@ export class Parser {
   #junction(keyword: 'AND' | 'OR', operand: () => Expression): Expression {
     const first = operand();
     if (this.#token.text !== keyword) return first;
-    const operands = [asCondition(first)];
-    while (this.#accept(keyword)) operands.push(asCondition(operand()));
+    const operands = [asType('boolean', first)];
+    while (this.#accept(keyword)) operands.push(asType('boolean', operand()));
     return condition(first, junction(keyword === 'OR', operands));
   }
 
@@ -82,7 +76,7 @@ export class Parser {
     const keyword = this.#accept('NOT');
     if (!keyword) return this.#equality();
     const operand = this.#nested(keyword, () => this.#not());
-    return condition(keyword, not(asCondition(operand)));
+    return condition(keyword, not(asType('boolean', operand)));
   }
 
   #equality(): Expression {
