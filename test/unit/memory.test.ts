@@ -1,8 +1,9 @@
 import fc from 'fast-check';
 import { ConnectionFactory, bytesMessage, mapMessage, textMessage, topic } from 'jmskit';
+import { createAdmin } from 'jmskit/admin';
 import { memory } from 'jmskit/memory';
-import { expect, test } from 'vitest';
-import { collect, range } from '../support/async.js';
+import { describe, expect, test } from 'vitest';
+import { collect, range, until } from '../support/async.js';
 import { bodies, closeLater, recordingClient, unique } from '../support/clients.js';
 
 const NOW = { timeout: 0 };
@@ -133,4 +134,80 @@ test('selective consumers drain a deep queue past what they do not want', async 
       expect((await odd.receive()).body.value).toBe(`${round}.${n}`);
   }
   expect(await collect(session.createBrowser('q'))).toHaveLength(40);
+});
+
+describe.each([{}, { prefetch: 1 }, { transacted: true }])(
+  'with a full dead-letter queue, a listener with %j',
+  (options) => {
+    async function holdBad() {
+      const jms = recordingClient({ transport: memory({ maxQueueDepth: 3 }) });
+      const handled = [];
+      for (const text of ['bad', 'a', 'b']) {
+        await jms.template.convertAndSend('q', text);
+        await jms.template.convertAndSend('q.DLQ', 'old');
+      }
+      const handler = (text) => {
+        handled.push(text);
+        if (text === 'bad') throw new Error('no');
+      };
+      const container = jms.listen('q', handler, { retry: { maxAttempts: 1 }, ...options });
+      await jms.start();
+      await until(() => handled).toEqual(['bad', 'a', 'b']);
+      expect(await jms.health()).toMatchObject({
+        status: 'up',
+        listeners: [{ held: 1, reason: expect.stringMatching(/q\.DLQ.*maxQueueDepth/) }],
+      });
+      return { jms, container, handled };
+    }
+    const waitingOn = async (jms, name) => bodies(await collect(jms.template.browse(name)));
+
+    test('goes on, and dead-letters once there is room', async () => {
+      const { jms, container, handled } = await holdBad();
+      await jms.template.receive('q.DLQ');
+      await until(() => jms.health()).toMatchObject({ listeners: [{ held: 0, deadLettered: 1 }] });
+      await container.stop();
+      expect(await waitingOn(jms, 'q.DLQ')).toEqual(['old', 'old', 'bad']);
+      expect(await waitingOn(jms, 'q')).toEqual([]);
+      expect(handled).toEqual(['bad', 'a', 'b']);
+    });
+
+    test('leaves the held message on its queue when it stops', async () => {
+      const { jms, container } = await holdBad();
+      await container.stop();
+      expect(await waitingOn(jms, 'q')).toEqual(['bad']);
+    });
+  },
+);
+
+test('health is down while messages wait on a paused queue', async () => {
+  const url = `memory://${unique()}`;
+  const jms = recordingClient({ url });
+  const admin = closeLater(createAdmin({ url }));
+  const seen = [];
+  jms.listen('q', (text) => void seen.push(text));
+  await jms.start();
+  await admin.pause('q');
+  expect(await jms.health()).toMatchObject({ status: 'up' });
+  await jms.template.convertAndSend('q', 'x');
+  expect(await jms.health()).toMatchObject({ status: 'down', reason: expect.stringContaining('paused') });
+  await admin.resume('q');
+  await until(() => seen).toEqual(['x']);
+  expect(await jms.health()).toMatchObject({ status: 'up' });
+});
+
+test("health is down while a listener's messages wait for a consumer that owns their group and does not select them", async () => {
+  const jms = recordingClient({ url: 'memory://' });
+  const seen = [];
+  const red = jms.listen('q', (text) => void seen.push(text), { selector: "colour = 'red'" });
+  jms.listen('q', (text) => void seen.push(text), { selector: "colour = 'blue'" });
+  await jms.start();
+  for (const colour of ['red', 'blue'])
+    await jms.template.convertAndSend('q', colour, { groupId: 'g', properties: { colour } });
+  await until(() => jms.health()).toMatchObject({
+    status: 'down',
+    reason: expect.stringContaining('owns their group'),
+  });
+  await red.stop();
+  await until(() => seen).toEqual(['red', 'blue']);
+  expect(await jms.health()).toMatchObject({ status: 'up' });
 });

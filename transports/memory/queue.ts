@@ -145,6 +145,17 @@ export class Queue {
     if (this.#onExpiry) for (const stored of this.list()) this.#watchExpiry(stored);
   }
 
+  /** Why waiting messages that `consumer` could take are not delivered to it. */
+  stallOf(consumer: QueueConsumer): 'paused' | 'groupOwnedElsewhere' | undefined {
+    const isLive = (stored: StoredMessage) => !this.#isExpired(stored);
+    const isWanted = (stored: StoredMessage) => isLive(stored) && consumer.index.matches(stored.message);
+    if (this.#isPaused) {
+      const hasWaiting = consumer.index.heap.items.some((entry) => !entry.isTaken && isLive(entry));
+      if (hasWaiting || consumer.reserved.items.some(isLive)) return 'paused';
+    }
+    return [...this.#consumers].some(({ unmatched }) => unmatched.some(isWanted)) ? 'groupOwnedElsewhere' : undefined;
+  }
+
   /** Ends the subscription of every consumer with `reason`. */
   disconnectConsumers(reason: JmsError): void {
     for (const consumer of [...this.#consumers]) consumer.onLost(reason);

@@ -10,6 +10,13 @@ import { copyMessage } from './copy.js';
 import type { Queue, QueueConsumer } from './queue.js';
 import type { Client } from './subscriptions.js';
 
+const STALL_REASONS = {
+  paused: 'Messages are waiting on a queue that is paused. Resume the queue.',
+  groupOwnedElsewhere:
+    'Messages are waiting for the consumer that owns their group, whose selector does not match them. ' +
+    'Close that consumer, or send each group so that one selector matches all of it.',
+};
+
 const redelivered = ({ message, sequence, expiresAt }: StoredMessage): StoredMessage => ({
   message: { ...message, redelivered: true, deliveryCount: message.deliveryCount + 1 },
   sequence,
@@ -55,6 +62,11 @@ export class MemorySubscription implements TransportSubscription {
   grant(credit: number): void {
     this.#consumer.credit += credit;
     this.#broker.clock.runNextTick(this.#queue.dispatch);
+  }
+
+  stallReason(): JmsError | undefined {
+    const stall = this.#queue.stallOf(this.#consumer);
+    return stall && new JmsError('ILLEGAL_STATE', STALL_REASONS[stall]);
   }
 
   async drain(): Promise<void> {
