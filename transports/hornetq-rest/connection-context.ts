@@ -1,6 +1,7 @@
 import { ignoreError, type SubscriptionTracker } from '../../src/transport/toolkit.js';
 import type { Dialect } from './dialect.js';
 import type { DestinationResources } from './destination-resources.js';
+import type { FailureCounts } from './failure-tracker.js';
 import type { Http } from './http.js';
 
 /** The state that the sessions of one connection share. */
@@ -9,6 +10,7 @@ export interface ConnectionContext {
   readonly dialect: Dialect;
   readonly resources: DestinationResources;
   readonly pendingDeletes: PendingDeletes;
+  readonly failureCounts: FailureCounts;
   readonly subscriptions: SubscriptionTracker;
   readonly clientId: string | undefined;
   /** Identifies the messages that this connection publishes, for noLocal. */

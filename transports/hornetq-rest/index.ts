@@ -10,6 +10,7 @@ import {
 } from '../../src/transport/toolkit.js';
 import type { CallOptions, Destination, LoginOptions, Transport } from '../../src/transport/port.js';
 import { RestConnection } from './connection.js';
+import type { FailureCounts } from './failure-tracker.js';
 import type { HornetqRestOptions, PushEndpoint, PushEndpointOptions, RestServerOptions } from './options.js';
 import { PendingDeletes } from './connection-context.js';
 import { HttpPushEndpoint } from './push-endpoint.js';
@@ -30,6 +31,7 @@ export function hornetqRest(options: HornetqRestOptions = {}): Transport {
   const { autoCreate = true, keepAlive = 5_000, push } = options;
   const server = new Server(options);
   const pendingDeletes = new PendingDeletes();
+  const failureCounts: FailureCounts = new Map();
   return {
     async connect({ onLost, ...login }, deadline) {
       const connected = await server.connect(login, autoCreate, deadline);
@@ -40,7 +42,7 @@ export function hornetqRest(options: HornetqRestOptions = {}): Transport {
       const { clientId } = login;
       const own = { subscriptions: new SubscriptionTracker(), clientId, origin: clientId ?? randomUUID() };
       return new RestConnection(
-        { ...connected, ...own, pendingDeletes, keepAlive },
+        { ...connected, ...own, pendingDeletes, failureCounts, keepAlive },
         push as HttpPushEndpoint | undefined,
         onLost,
       );

@@ -2,7 +2,6 @@ import {
   JmsError,
   WakeupSignal,
   backoffDelay,
-  ignoreError,
   logIgnored,
   markHandled,
   sleep,
@@ -11,6 +10,7 @@ import {
   type TransportSubscription,
 } from '../../src/transport/toolkit.js';
 import type { ConnectionContext } from './connection-context.js';
+import { FailureTracker } from './failure-tracker.js';
 import { PullConsumer, type PollResult } from './pull-consumer.js';
 import { POSTED } from './selector.js';
 import type { SourceQueue } from './source-queue.js';
@@ -42,17 +42,23 @@ export class PullSubscription implements TransportSubscription {
   readonly #context: ConnectionContext;
   readonly #source: SourceQueue;
   readonly #options: SubscribeOptions;
+  readonly #failures: FailureTracker;
+  /** All pollers fail in one outage, which counts as one failure. */
+  #hasFailed = false;
   readonly #pollers = new Map<Poller, Promise<void>>();
   /** The pollers that hold an unacknowledged message, in the order in which they received it. */
   readonly #unacknowledged = new Set<Poller>();
   readonly #closing = new AbortController();
   /** Concurrent polls would change the order of messages. Artemis keeps the order within a group by itself. */
-  readonly #pollsOneAtATime: boolean;
+  #pollsOneAtATime: boolean;
   /**
    * The one poller that may poll. It stays active until it gets a message, as the server may have buffered one for it.
    */
   #activePoller: Poller | undefined;
   #conditions: string[];
+  /** How many acknowledgements await their response. */
+  #acknowledging = 0;
+  #lastDeliveryAt = 0;
   #demand = 0;
   #demandSince = 0;
   readonly #changed = new WakeupSignal();
@@ -62,6 +68,7 @@ export class PullSubscription implements TransportSubscription {
     this.#context = context;
     this.#source = source;
     this.#options = options;
+    this.#failures = new FailureTracker(context.failureCounts, options, conditions);
     this.#conditions = conditions;
     this.#pollsOneAtATime = options.keepsOrder || (options.concurrency !== undefined && !context.dialect.isArtemis);
   }
@@ -77,6 +84,15 @@ export class PullSubscription implements TransportSubscription {
     // A listener limits its unacknowledged messages itself.
     const hasRoom = this.#options.concurrency !== undefined || this.#pollers.size < MAX_UNACKNOWLEDGED;
     if (calls > 0 && hasRoom && !this.#closed && this.#idlePollers().length === 0) this.#addPoller();
+  }
+
+  /** A window that grows by one makes room for a held message. Its extra poller must not reorder a serial listener. */
+  resize(window: number): void {
+    if (this.#options.concurrency === 1 && window === this.#options.window + 1) this.#pollsOneAtATime = true;
+  }
+
+  stallReason(): JmsError | undefined {
+    return this.#failures.stallReason();
   }
 
   async drain(): Promise<void> {
@@ -116,7 +132,7 @@ export class PullSubscription implements TransportSubscription {
   #addPoller(consumer?: PullConsumer): void {
     const poller: Poller = { consumer };
     const running = this.#run(poller)
-      .catch((error: unknown) => this.fail(toJmsError(error, 'BROKER_REFUSED', 'Receiving failed')))
+      .catch((error: unknown) => this.#onPollerFailure(toJmsError(error, 'BROKER_REFUSED', 'Receiving failed')))
       .then(() => (this.#unacknowledged.has(poller) ? undefined : poller.consumer?.delete()))
       .then(() => {
         // The poller is removed only after its consumer is deleted, so that the next poller gets a requeued message
@@ -125,6 +141,13 @@ export class PullSubscription implements TransportSubscription {
         this.demand(this.#demand);
       });
     this.#pollers.set(poller, running);
+  }
+
+  /** The failure is counted even if the subscription has closed, because a poll that fails can end the connection. */
+  #onPollerFailure(error: JmsError): void {
+    if (!this.#hasFailed && error.code !== 'CLOSED') this.#failures.recordFailure('poll', error);
+    this.#hasFailed = true;
+    this.fail(error);
   }
 
   async #run(poller: Poller): Promise<void> {
@@ -177,11 +200,15 @@ export class PullSubscription implements TransportSubscription {
       // Immediate polls can leave a second message buffered in the consumer, where an unacknowledged one would block
       // it.
       const isShort = this.#options.holdsOne && this.#demand > 0 && startedAt - this.#demandSince < SHORT_WAIT;
+      const wasIdle = this.#unacknowledged.size === 0 && this.#acknowledging === 0;
       const polled = await consumer.poll(isShort ? 0 : POLL_SECONDS);
+      if (polled.found !== 'fault' && !this.#closed) this.#failures.clear('poll');
       if (polled.found !== 'nothing') {
         poller.empty = undefined;
         return isWanted() ? polled : undefined;
       }
+      // The queue is empty, so another client has taken the message that could not be acknowledged.
+      if (wasIdle && this.#lastDeliveryAt < startedAt) this.#failures.clear('acknowledge');
       poller.empty = { since: emptySince, until: isShort ? startedAt : performance.now() };
       this.#changed.notify();
       if (isShort) await sleep(backoffDelay(BACKOFF, polls), this.#closing.signal);
@@ -193,11 +220,13 @@ export class PullSubscription implements TransportSubscription {
    * Resolves when the message is acknowledged or the subscription closes, to whether the consumer can be used again.
    */
   async #deliver(poller: Poller, consumer: PullConsumer, polled: PollResult & { found: 'message' }): Promise<boolean> {
+    this.#lastDeliveryAt = performance.now();
     const message = this.#source.decode(polled.reply);
     let acknowledging: Promise<void> | undefined;
     const accept = () => {
       this.#unacknowledged.delete(poller);
       this.#changed.notify();
+      if (acknowledging === undefined) this.#acknowledging++;
       acknowledging ??= consumer.acknowledge(polled.acknowledgement);
       return acknowledging;
     };
@@ -207,7 +236,20 @@ export class PullSubscription implements TransportSubscription {
       this.#options.onDelivery({ message, accept });
     }
     while (this.#unacknowledged.has(poller) && !this.#closed) await this.#changed.wait();
-    return (await acknowledging?.then(() => true, ignoreError('acknowledging, so the consumer is replaced'))) ?? false;
+    if (acknowledging === undefined) return false;
+    try {
+      await acknowledging;
+      this.#failures.clear('acknowledge');
+      return true;
+    } catch (error) {
+      logIgnored('acknowledging, so the consumer is replaced', error);
+      // The acknowledgements that fail in an outage are not counted, because the connection reports that.
+      if (!this.#closed)
+        this.#failures.recordFailure('acknowledge', toJmsError(error, 'BROKER_REFUSED', 'Acknowledging failed'));
+      return false;
+    } finally {
+      this.#acknowledging--;
+    }
   }
 
   /**

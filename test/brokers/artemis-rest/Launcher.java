@@ -10,6 +10,7 @@ import javax.servlet.http.HttpServletResponse;
 import org.apache.activemq.artemis.core.config.impl.ConfigurationImpl;
 import org.apache.activemq.artemis.core.server.JournalType;
 import org.apache.activemq.artemis.core.server.embedded.EmbeddedActiveMQ;
+import org.apache.activemq.artemis.core.settings.impl.AddressFullMessagePolicy;
 import org.apache.activemq.artemis.core.settings.impl.AddressSettings;
 import org.apache.activemq.artemis.rest.MessageServiceConfiguration;
 import org.apache.activemq.artemis.rest.MessageServiceManager;
@@ -41,6 +42,9 @@ public class Launcher {
     config.addAcceptorConfiguration("core", "tcp://127.0.0.1:" + System.getProperty("port.core"));
     // As in the broker.xml that Artemis ships.
     config.addAddressesSetting("#", new AddressSettings().setAutoDeleteQueues(false).setAutoDeleteAddresses(false));
+    // An address named full.* refuses further messages once it holds 10 KiB.
+    config.addAddressesSetting("full.#", new AddressSettings()
+        .setAddressFullMessagePolicy(AddressFullMessagePolicy.FAIL).setMaxSizeBytes(10_240).setPageSizeBytes(1_024));
     var broker = new EmbeddedActiveMQ().setConfiguration(config).start();
 
     var settings = new MessageServiceConfiguration();
