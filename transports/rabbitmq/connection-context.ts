@@ -1,11 +1,15 @@
 import { randomUUID } from 'node:crypto';
 import { JmsError, SendWindow, SubscriptionTracker, hasCode, ignoreError, quote } from '../../src/transport/toolkit.js';
 import type { AmqpSocket } from './amqp-socket.js';
+import { DeadLetterPublisher } from './dead-letter-publisher.js';
+import { QueueMonitor } from './queue-monitor.js';
 import { Routes, internalName } from './routes.js';
 import type { Settings } from './settings.js';
+import type { RabbitSubscription } from './subscription.js';
 import { EXCLUSIVE, Topology } from './topology.js';
 
 const MAX_UNCONFIRMED = 1_000;
+const DEFAULT_CHECK_INTERVAL = 5_000;
 
 /** The socket for publishing or for consuming, with the `Topology` that declares queues and exchanges on it. */
 export interface ConnectionRole {
@@ -24,7 +28,12 @@ export class ConnectionContext {
   readonly routes: Routes;
   readonly subscriptions = new SubscriptionTracker();
   readonly sendWindow = new SendWindow(MAX_UNCONFIRMED);
+  readonly deadLetters: DeadLetterPublisher;
+  readonly openSubscriptions = new Set<RabbitSubscription>();
   readonly #locks = new Set<string>();
+  /** Queue checks have a channel of their own, so that one that hangs delays no declaration or ping. */
+  readonly #monitoring: Topology;
+  readonly #checkInterval: number;
 
   constructor(publishing: AmqpSocket, consuming: AmqpSocket, settings: Settings, clientId: string | undefined) {
     this.publishing = { socket: publishing, topology: new Topology(publishing, settings) };
@@ -32,6 +41,13 @@ export class ConnectionContext {
     this.clientId = clientId;
     this.origin = clientId ?? randomUUID();
     this.routes = new Routes(settings.topicExchange);
+    this.deadLetters = new DeadLetterPublisher(publishing, this.sendWindow);
+    this.#monitoring = new Topology(consuming, settings);
+    this.#checkInterval = settings.heartbeat === 0 ? DEFAULT_CHECK_INTERVAL : Math.max(settings.heartbeat, 1_000) / 3;
+  }
+
+  createMonitor(queue: string): QueueMonitor {
+    return new QueueMonitor(this.#monitoring, queue, this.#checkInterval);
   }
 
   /** Locks a name against other connections, with an exclusive queue. Resolves with a function that unlocks it. */

@@ -8,6 +8,10 @@ const ADVICE: Partial<Record<JmsErrorCode, string>> = {
   IN_USE: ' Close the other user of that name first, or choose another.',
 };
 
+const CONSUMER_TIMEOUT = /delivery acknowledgement on channel \d+ timed out/;
+const CONSUMER_TIMEOUT_ADVICE =
+  " A handler, or a message whose dead letter is refused, took longer than the broker's consumer_timeout.";
+
 /** The reply code with which the broker closed a channel. */
 export function replyCodeOf(error: unknown): number | undefined {
   const { code } = (error ?? {}) as { code?: unknown };
@@ -30,5 +34,7 @@ export function replyTextOf(error: unknown): string {
 export function brokerError(what: string, error: unknown): JmsError {
   if (error instanceof JmsError) return error;
   const code = CODES[replyCodeOf(error) ?? 0] ?? 'BROKER_REFUSED';
-  return new JmsError(code, `${what}: ${replyTextOf(error)}.${ADVICE[code] ?? ''}`, { cause: error });
+  const text = replyTextOf(error);
+  const advice = CONSUMER_TIMEOUT.test(text) ? CONSUMER_TIMEOUT_ADVICE : (ADVICE[code] ?? '');
+  return new JmsError(code, `${what}: ${text}.${advice}`, { cause: error });
 }

@@ -61,12 +61,18 @@ export class RabbitSession implements TransportSession {
       content,
       properties,
     };
-    if (this.#isNewToTransaction(route)) consuming.topology.forget(route);
-    if (this.#transaction) this.#destinations.add(outgoing, destination.temporary === true);
+    // A refusal would close the transaction's channel, and a full queue would drop the dead letter while the commit
+    // acknowledges its message. So a listener's dead letter is confirmed outside the transaction, before the commit.
+    const isOwnDeadLetter = message.properties.jmskitFailureListener !== undefined && this.#isFromListener(message);
+    const transaction = isOwnDeadLetter ? undefined : this.#transaction;
+    if (transaction) {
+      if (this.#isNewToTransaction(route)) consuming.topology.forget(route);
+      this.#destinations.add(outgoing, destination.temporary === true);
+    }
     // A temporary queue is not checked where a `basic.return` would report its absence, because checking another
     // connection's exclusive queue writes an error to the broker's log.
     const needsCheck =
-      !(destination.temporary && outgoing.mandatory) || delayRoute !== undefined || this.#transaction !== undefined;
+      !(destination.temporary && outgoing.mandatory) || delayRoute !== undefined || transaction !== undefined;
     for (let isFirstTry = true; ; isFirstTry = false) {
       try {
         if (needsCheck && (this.#preparing > 0 || !consuming.topology.isPrepared(route))) {
@@ -78,7 +84,8 @@ export class RabbitSession implements TransportSession {
           }
         }
         if (delayRoute !== undefined) await beforeSending(deadline, delayRoute.prepare());
-        await this.#context.sendWindow.send(deadline, () => (this.#transaction ?? this.#publisher).publish(outgoing));
+        if (isOwnDeadLetter) await this.#context.deadLetters.publish(outgoing, deadline);
+        else await this.#context.sendWindow.send(deadline, () => (transaction ?? this.#publisher).publish(outgoing));
         return;
       } catch (error) {
         // The destination was deleted after it was cached, so it is looked up again.
@@ -104,11 +111,22 @@ export class RabbitSession implements TransportSession {
       }));
     const release = () => {
       this.#subscriptions.delete(subscription);
+      context.openSubscriptions.delete(subscription);
       return source.release();
     };
-    const parts = { channel, transaction, source: { ...source, release }, decode: decoderFor(context, options) };
+    // A transacted listener that does not prefetch states no concurrency, so it looks like any transacted consumer.
+    const mayBeListener = options.concurrency !== undefined || transaction !== undefined;
+    const monitor = mayBeListener && source.isDurable ? context.createMonitor(source.queue) : undefined;
+    const parts = {
+      channel,
+      transaction,
+      monitor,
+      source: { ...source, release },
+      decode: decoderFor(context, options),
+    };
     const subscription: RabbitSubscription = new RabbitSubscription(parts, options);
     this.#subscriptions.add(subscription);
+    context.openSubscriptions.add(subscription);
     this.#hasSubscribed = true;
     try {
       await subscription.start();
@@ -170,13 +188,25 @@ export class RabbitSession implements TransportSession {
     if (this.#transaction && this.#hasSubscribed) await this.#destinations.areAllClassic();
   }
 
+  /**
+   * Whether a listener has just made this dead letter. One that the application has received and is forwarding is an
+   * ordinary send, which keeps its order and its place in the transaction.
+   */
+  #isFromListener(deadLetter: OutgoingMessage): boolean {
+    const subscriptions = [...(this.#transaction ? this.#subscriptions : this.#context.openSubscriptions)];
+    return (
+      subscriptions.some((subscription) => subscription.consumesOriginOf(deadLetter)) &&
+      !subscriptions.some((subscription) => subscription.hasReceived(deadLetter))
+    );
+  }
+
   #forgetSends(): void {
     this.#checked.clear();
     this.#destinations.clear();
   }
 
   #isNewToTransaction({ exchange, routingKey }: Route): boolean {
-    if (this.#transaction === undefined || exchange !== '' || this.#checked.has(routingKey)) return false;
+    if (exchange !== '' || this.#checked.has(routingKey)) return false;
     this.#checked.add(routingKey);
     return true;
   }

@@ -9,6 +9,8 @@ export interface SourceQueue {
   readonly queue: string;
   /** Whether the queue is auto-delete, so that the subscription has to keep a consumer on it at all times. */
   readonly needsConsumer: boolean;
+  /** Whether the queue survives its consumers. Any other is a classic queue, which cancels them when it fails. */
+  readonly isDurable: boolean;
   /** Called when the subscription has ended. Never fails. */
   release(): Promise<void>;
 }
@@ -28,7 +30,12 @@ export async function openSourceQueue(
   if (destination.kind === 'queue') {
     await topology.requireQueue(route.routingKey, destination.temporary === true);
     const release = options.exclusive ? await context.lock('reply queue', destination.name) : undefined;
-    return { queue: route.routingKey, needsConsumer: false, release: async () => release?.() };
+    return {
+      queue: route.routingKey,
+      needsConsumer: false,
+      isDurable: !destination.temporary,
+      release: async () => release?.(),
+    };
   }
 
   await topology.prepare(route, false);
@@ -59,5 +66,5 @@ export async function openSourceQueue(
     await release();
     throw error;
   }
-  return { queue, needsConsumer: subscription?.durable === false, release };
+  return { queue, needsConsumer: subscription?.durable === false, isDurable: subscription?.durable === true, release };
 }

@@ -11,16 +11,21 @@ import {
   sleep,
   toJmsError,
   type Delivery,
+  type Message,
   type ReceivedMessage,
   type SubscribeOptions,
   type TransportSubscription,
 } from '../../src/transport/toolkit.js';
 import { Acknowledger } from './acknowledger.js';
 import type { RabbitChannel } from './channel.js';
+import type { QueueMonitor } from './queue-monitor.js';
 import type { SourceQueue } from './source-queue.js';
 import type { TransactedChannel } from './transacted-channel.js';
 
 const MAX_PREFETCH = 65_535;
+
+/** The name of the queue in which a topic's listener keeps its retries, which is a stored format. */
+const RETRY_QUEUE = /\.RETRY(?:\.|$)/;
 
 /** How many times, and how many milliseconds apart, a cancel checks whether deliveries are still in transit. */
 const DRAIN_POLL = { checks: 500, interval: 4 };
@@ -57,6 +62,8 @@ export interface SubscriptionParts {
   /** Set when the channel belongs to a transacted session, and not to this subscription alone. */
   readonly transaction: TransactedChannel | undefined;
   readonly source: SourceQueue;
+  /** Set for a subscription to a durable queue that may belong to a listener. */
+  readonly monitor: QueueMonitor | undefined;
   /** Returns undefined for a message that this subscription filters out. */
   readonly decode: (raw: RabbitMessage) => ReceivedMessage | undefined;
 }
@@ -104,6 +111,23 @@ export class RabbitSubscription implements TransportSubscription {
     this.#window = window;
   }
 
+  stallReason(): JmsError | undefined {
+    return this.#parts.monitor?.stallReason();
+  }
+
+  /** A topic's name is not compared, because a wildcard subscription or its retry queue delivers many topics. */
+  consumesOriginOf({ properties }: Message): boolean {
+    const { kind, name } = this.#options.destination;
+    if (properties.jmskitOriginKind === 'topic') return kind === 'topic' || RETRY_QUEUE.test(name);
+    return kind === 'queue' && properties.jmskitOrigin === name;
+  }
+
+  /** Whether an unacknowledged message is this dead letter. The time of the failure identifies it. */
+  hasReceived({ properties }: Message): boolean {
+    const time = Number(properties.jmskitFailureTime);
+    return [...this.#unsettled].some((raw) => raw.properties.headers?.jmskitFailureTime === time);
+  }
+
   drain(): Promise<void> {
     const { channel, source } = this.#parts;
     return this.#runExclusive(async () => {
@@ -120,6 +144,7 @@ export class RabbitSubscription implements TransportSubscription {
   async close(): Promise<void> {
     const { channel, transaction, source } = this.#parts;
     this.#isOpen = false;
+    this.#parts.monitor?.stop();
     this.#acknowledger.flush();
     try {
       // A change to the consumer that is under way finishes first.
@@ -169,6 +194,7 @@ export class RabbitSubscription implements TransportSubscription {
     await channel.call(`Could not consume from the ${describeDestination(this.#options.destination)}`, (raw) =>
       Promise.all([raw.prefetch(prefetch), raw.consume(source.queue, onMessage, { consumerTag: consumer.tag })]),
     );
+    if (this.#isOpen) this.#parts.monitor?.start(() => this.#consumer !== undefined, this.#isContinuous);
   }
 
   async #cancel(consumer: BrokerConsumer | undefined): Promise<void> {
@@ -203,6 +229,7 @@ export class RabbitSubscription implements TransportSubscription {
         ),
       );
     }
+    this.#parts.monitor?.recordDelivery();
     const delivery = this.#track(raw, consumer);
     if (this.#isContinuous || delivery === undefined) return this.#deliver(delivery);
     this.#awaitingCancel.push(delivery);
