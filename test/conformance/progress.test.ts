@@ -4,6 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { gate, until } from '../support/async.js';
 import { BRIEF, PATIENT, bodies, unique } from '../support/clients.js';
 import { refusingDeadLetters } from '../support/refusing.js';
+import { traits } from '../support/traits.js';
 import { capabilities, client, sendAll, takeFrom, target, testWith } from './subject.js';
 
 const TRANSACTIONS = ['transactions', 'transactedReceives'];
@@ -33,7 +34,7 @@ describe('a message that the dead-letter queue refuses', () => {
     [[], {}],
     [[], { prefetch: 1 }],
     [[], { batch: { size: 2, maxWait: 50 } }],
-    ['groups', { concurrency: 2 }, { groupId: 'one' }],
+    ...(traits.groupBlocksQueue ? [] : [['groups', { concurrency: 2 }, { groupId: 'one' }]]),
     [TRANSACTIONS, { transacted: true, prefetch: 1 }],
     [TRANSACTIONS, { transacted: true, concurrency: 2, batch: { size: 2, maxWait: 50 } }],
   ]) {

@@ -91,11 +91,10 @@ export function encodeMessage(message: OutgoingMessage, dialect: Dialect, origin
   for (const [name, text] of plain) headers[headerFor(name)] = encodeValue(text);
 
   if (sizeOf(headers) > (isDeadLetter(message) ? LIMITS.deadLetter : LIMITS.message)) {
-    const reason = message.properties.jmskitFailureReason;
-    if (typeof reason !== 'string' || reason.length <= 16) {
+    const properties = withShorterFailure(message.properties);
+    if (properties === undefined) {
       throw invalidArgument(`${dialect.broker} takes 6 KiB of headers and properties. Put more in the body.`);
     }
-    const properties = { ...message.properties, jmskitFailureReason: truncate(reason, reason.length >> 1) };
     return encodeMessage({ ...message, properties }, dialect, origin);
   }
   const forJava = dialect.isArtemis ? nativeProperties(message, plain) : {};
@@ -185,4 +184,14 @@ export function decodeMessage(reply: Pick<Reply, 'headers' | 'body'>, destinatio
     wireTypes: wireTypesOf({ properties: types, entries }),
   });
   return { message: Object.freeze(message), origin: envelope?.origin };
+}
+
+/** Halves a dead letter's stack, and once that is gone its reason. Returns undefined when neither can be shortened. */
+function withShorterFailure(properties: OutgoingMessage['properties']): OutgoingMessage['properties'] | undefined {
+  const { jmskitFailureStack: stack, ...others } = properties;
+  const reason = properties.jmskitFailureReason;
+  const halved = (text: string) => truncate(text, text.length >> 1);
+  if (typeof stack === 'string') return stack.length > 200 ? { ...others, jmskitFailureStack: halved(stack) } : others;
+  if (typeof reason !== 'string' || reason.length <= 16) return undefined;
+  return { ...properties, jmskitFailureReason: halved(reason) };
 }
