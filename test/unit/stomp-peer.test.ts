@@ -3,7 +3,7 @@ import fc from 'fast-check';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { FrameReader, encodeFrame } from '../../transports/stomp/frames.js';
 import { startHeartbeat } from '../../transports/stomp/heartbeat.js';
-import { failureOf, range, until } from '../support/async.js';
+import { failureOf, gate, range, until } from '../support/async.js';
 import { BRIEF, PATIENT, recordingClient } from '../support/clients.js';
 import { serve } from '../support/proxy.js';
 
@@ -83,7 +83,7 @@ async function scripted(answer, server = 'ActiveMQ/6') {
       frames.push(frame);
       const receipt = headers.has('receipt') ? `RECEIPT\nreceipt-id:${headers.get('receipt')}\n\n\0\n` : '';
       const connected = `CONNECTED\nversion:1.2\nserver:${server}\n\n\0\n`;
-      socket.write(command === 'CONNECT' ? connected : (answer(frame, receipt) ?? receipt));
+      socket.write(command === 'CONNECT' ? connected : (answer(frame, receipt, socket) ?? receipt));
     });
     socket.on('data', (chunk) => reader.feed(chunk));
   }, 'stomp');
@@ -135,6 +135,31 @@ test("HornetQ's answer to a health check is an error, and the end of the connect
   const errors = [(id) => `ERROR\nmessage:no such id\nreceipt-id:${id}\n\n\0\n`, () => 'noise\n'];
   const { jms } = await scripted(({ headers }) => errors.shift()?.(headers.get('receipt')), 'HornetQ/2');
   expect([await jms.health(), await jms.health()]).toMatchObject([{ status: 'up' }, { status: 'down' }]);
+});
+
+test('health is down while the broker leaves a SUBSCRIBE unanswered and the window is full', async () => {
+  let subscribes = 0;
+  let answerLate;
+  const { jms, frames } = await scripted(({ command, headers }, receipt, socket) => {
+    if (command !== 'SUBSCRIBE') return undefined;
+    subscribes++;
+    // One large message fills a window that Artemis counts in bytes.
+    const message = `MESSAGE\nsubscription:${headers.get('id')}\nmessage-id:1\n\n${'x'.repeat(50_000)}\0\n`;
+    if (subscribes === 1) return receipt + message;
+    answerLate = () => socket.write(receipt);
+    return '';
+  }, 'ActiveMQ-Artemis/2');
+  const handlerEnd = gate();
+  jms.listen('q', () => handlerEnd.opened, { concurrency: 2 });
+  await jms.start();
+  await until(() => frames.filter(({ command }) => command === 'SUBSCRIBE')).toHaveLength(2);
+  expect(await jms.health()).toMatchObject({ status: 'up' });
+  const now = performance.now.bind(performance);
+  vi.spyOn(performance, 'now').mockImplementation(() => now() + 11_000);
+  expect(await jms.health()).toMatchObject({ status: 'down', reason: expect.stringContaining('has not answered') });
+  answerLate();
+  await until(() => jms.health()).toMatchObject({ status: 'up' });
+  handlerEnd.open();
 });
 
 test('an unknown receipt, subscription or command is ignored', async () => {

@@ -1,5 +1,6 @@
 import type { Connection } from 'rhea';
 import { SubscriptionTracker, noop } from '../../src/transport/toolkit.js';
+import { DeadLetterGuard, type Connector } from './dead-letter-guard.js';
 import type { Dialect } from './dialects/dialect.js';
 import type { AmqpResource } from './resource.js';
 import { SessionEndpoint } from './session-endpoint.js';
@@ -8,15 +9,23 @@ import { SessionEndpoint } from './session-endpoint.js';
 export class ConnectionContext {
   readonly dialect: Dialect;
   readonly hasClientId: boolean;
+  readonly deadLetters: DeadLetterGuard;
   readonly #connection: Connection;
   readonly #resource: AmqpResource;
   readonly #linkNames = new SubscriptionTracker();
 
-  constructor(connection: Connection, resource: AmqpResource, dialect: Dialect, hasClientId: boolean) {
+  constructor(
+    connection: Connection,
+    resource: AmqpResource,
+    dialect: Dialect,
+    hasClientId: boolean,
+    connect: Connector,
+  ) {
     this.#connection = connection;
     this.#resource = resource;
     this.dialect = dialect;
     this.hasClientId = hasClientId;
+    this.deadLetters = new DeadLetterGuard(resource, dialect, connect);
   }
 
   openSessionEndpoint(): SessionEndpoint {

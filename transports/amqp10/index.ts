@@ -1,6 +1,7 @@
 import { checkOptions, is } from '../../src/transport/toolkit.js';
 import type { Transport } from '../../src/transport/port.js';
 import { AmqpConnection } from './connection.js';
+import type { Connector } from './dead-letter-guard.js';
 import { dialectOf } from './dialects/detect.js';
 import { handshake } from './handshake.js';
 import { ConnectionContext } from './connection-context.js';
@@ -31,7 +32,10 @@ export function amqp10(options: Amqp10Options = {}): Transport {
       const { connection, resource } = await handshake({ host, port, secure }, heartbeat, login, deadline);
       resource.throwIfEnded();
       resource.onLost = login.onLost;
-      const context = new ConnectionContext(connection, resource, dialectOf(connection), login.clientId !== undefined);
+      const connectAgain: Connector = (limit) =>
+        handshake({ host, port, secure }, heartbeat, { ...login, clientId: undefined }, limit);
+      const hasClientId = login.clientId !== undefined;
+      const context = new ConnectionContext(connection, resource, dialectOf(connection), hasClientId, connectAgain);
       return new AmqpConnection(connection, resource, context, () => ({ ...login, host, secure }));
     },
   };

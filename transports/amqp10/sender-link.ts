@@ -36,6 +36,9 @@ export class SenderLink {
   #first: PendingTransfer | undefined;
   #last: PendingTransfer | undefined;
   #maxSize = Infinity;
+  /** How many written transfers have passed their deadline and still have no outcome. */
+  #overdueCount = 0;
+  #isCreditOverdue = false;
 
   static to(destination: Destination, sessionEndpoint: SessionEndpoint, dialect: Dialect): SenderLink {
     const target = targetFor(destination, dialect);
@@ -55,7 +58,10 @@ export class SenderLink {
       const max: unknown = link.max_message_size;
       if (typeof max === 'number' && max > 0) this.#maxSize = max;
     });
-    watchGrants(link, () => this.#flush());
+    watchGrants(link, () => {
+      if (availableCredit(link) > 0) this.#isCreditOverdue = false;
+      this.#flush();
+    });
     resource.whenEnded((reason) => {
       forgetTransfers(link);
       for (const { outcome } of this.#unsettled) outcome.reject(new SendError('unknown', reason));
@@ -66,6 +72,11 @@ export class SenderLink {
 
   get hasEnded(): boolean {
     return this.#attached.resource.reason !== undefined;
+  }
+
+  /** Whether a transfer has passed its deadline, and the broker still withholds its outcome or the credit for it. */
+  get isBlocked(): boolean {
+    return (this.#overdueCount > 0 || this.#isCreditOverdue) && !this.hasEnded;
   }
 
   get isIdle(): boolean {
@@ -83,7 +94,11 @@ export class SenderLink {
 
     const stopWatching = deadline?.watch((error) => {
       const wasWritten = this.#unsettled.delete(pending);
-      if (!wasWritten) this.#unlink(pending);
+      if (wasWritten) this.#overdueCount++;
+      else {
+        this.#unlink(pending);
+        this.#isCreditOverdue = availableCredit(this.#attached.link) <= 0;
+      }
       pending.outcome.reject(new SendError(wasWritten ? 'unknown' : 'failed', error));
     });
     this.#flush();
@@ -112,7 +127,7 @@ export class SenderLink {
       }
       this.#unsettled.add(pending);
       transmit(link, pending.payload, pending.state, (outcome) => {
-        this.#unsettled.delete(pending);
+        if (!this.#unsettled.delete(pending)) this.#overdueCount--;
         if (outcome !== undefined) pending.outcome.resolve(outcome);
         else
           pending.outcome.reject(

@@ -57,9 +57,12 @@ export class AmqpSession implements TransportSession {
 
   async send(destination: Destination, message: OutgoingMessage, deadline: Deadline, sendId?: string): Promise<void> {
     const payload = encodeMessage(message, destination, this.#context.dialect, sendId);
+    const { deadLetters } = this.#context;
     let state: Typed | undefined;
     let sender: SenderLink;
     try {
+      if (deadLetters.applies(destination, message))
+        await deadline.race(deadLetters.check(destination, message, payload, deadline));
       if (isDelayed(message)) await deadline.race(this.#checkScheduler());
       if (this.#temporaries && destination.temporary && destination.kind === 'queue') {
         await deadline.race(this.#temporaries.requireExists(destination));
@@ -70,7 +73,13 @@ export class AmqpSession implements TransportSession {
       if (error instanceof UnsupportedFeatureError) throw error;
       throw new SendError('failed', toJmsError(error, 'BROKER_REFUSED', 'Sending failed'));
     }
-    const outcome = await sender.transfer(payload, state, deadline);
+    let outcome: Typed;
+    try {
+      outcome = await sender.transfer(payload, state, deadline);
+    } catch (error) {
+      deadLetters.onSendFailed(destination, message, sender);
+      throw error;
+    }
     const refusal = errorInOutcome(outcome, 'The broker refused the message');
     if (refusal) throw new SendError('failed', refusal);
   }

@@ -1,13 +1,37 @@
 import { randomUUID } from 'node:crypto';
-import { ignoreError, noop } from '../../src/transport/toolkit.js';
+import { WakeupSignal, ignoreError, noop, sleep, type ReceivedMessage } from '../../src/transport/toolkit.js';
 import type { Window } from './dialects/dialect.js';
 import type { Frame, Headers } from './frames.js';
 import type { StompSocket } from './stomp-socket.js';
 
+/** How long the broker gets to deliver adopted messages again. */
+const REDELIVERY_TIMEOUT = 5_000;
+/** A subscription is replaced after this many individual ACKs in transactions, to free the broker's record of them. */
+const MAX_INDIVIDUAL_TRANSACTED_ACKS = 1_000;
+
 /** A message that the broker has delivered and that has not been acknowledged. */
 export interface UnackedMessage {
-  readonly id: string;
+  /** The subscription on which the message can be acknowledged. */
+  brokerSub: BrokerSubscription;
+  ackId: string;
+  readonly brokerMessageId: string;
   readonly size: number;
+  message: ReceivedMessage | undefined;
+  /** Whether the broker has refused the message's dead letter, so that a listener holds the message. */
+  isHeld: boolean;
+}
+
+export interface SubscribeRequest {
+  /** Begins the text of the error if the broker refuses. */
+  readonly what: string;
+  readonly address: Headers;
+  readonly headers: Headers;
+  readonly ackMode: 'client' | 'client-individual';
+  readonly window: Window;
+  /** The messages of an earlier subscription. When the broker delivers them again, only their ack ids are taken. */
+  readonly adopted?: readonly UnackedMessage[];
+  /** Whether the selector matches only the adopted messages. */
+  readonly isForAdoptedOnly?: boolean;
 }
 
 /**
@@ -16,39 +40,52 @@ export interface UnackedMessage {
  */
 export class BrokerSubscription {
   readonly socket: StompSocket;
+  readonly request: SubscribeRequest;
   readonly subscribed: Promise<void>;
   /**
    * Whether this subscription has received a message of a group. The broker would reassign that group if the
    * subscription ended.
    */
   hasGroup = false;
+  /** Whether this subscription has had a held message. */
+  hadHeldMessage = false;
   /** The time of the last event that allowed the broker to send more: the SUBSCRIBE or an acknowledgement. */
   activeAt = Infinity;
   readonly #id = randomUUID();
-  readonly #address: Headers;
-  readonly #window: Window;
   readonly #unacked = new Set<UnackedMessage>();
+  /** The adopted messages that the broker has not delivered again yet. */
+  readonly #awaited: UnackedMessage[];
+  readonly #adoptionProgress = new WakeupSignal();
   #bytes = 0;
+  #individualTransactedAcks = 0;
   #closing: Promise<void> | undefined;
 
   constructor(
     socket: StompSocket,
-    request: { what: string; address: Headers; headers: Headers; window: Window },
+    request: SubscribeRequest,
     onMessage: (frame: Frame, unacked: UnackedMessage) => void,
   ) {
     this.socket = socket;
-    this.#address = request.address;
-    this.#window = request.window;
+    this.request = request;
+    this.#awaited = [...(request.adopted ?? [])];
     // A property named `ack` can hide the header of that name. Artemis and HornetQ use the message id as the ack id, so
     // that is read instead.
     const ackHeader = socket.dialect.quirks.sharesDurables ? 'message-id' : 'ack';
     socket.receivers.set(this.#id, (frame) => {
-      const unacked = { id: frame.headers.get(ackHeader) ?? '', size: frame.size };
-      this.#unacked.add(unacked);
-      this.#bytes += unacked.size;
+      const ackId = frame.headers.get(ackHeader) ?? '';
+      const brokerMessageId = frame.headers.get('message-id') ?? '';
+      if (this.#awaited.length > 0 && this.#adopt(brokerMessageId, ackId)) return;
+      const unacked = { brokerSub: this, ackId, brokerMessageId, size: frame.size, message: undefined, isHeld: false };
+      this.#track(unacked);
       onMessage(frame, unacked);
     });
-    const headers: Headers = [['id', this.#id], ...request.address, ...request.headers, ...request.window.headers];
+    const headers: Headers = [
+      ['id', this.#id],
+      ...request.address,
+      ...request.headers,
+      ['ack', request.ackMode],
+      ...request.window.headers,
+    ];
     this.subscribed = socket.request(request.what, 'SUBSCRIBE', headers).then(
       () => {
         this.activeAt = performance.now();
@@ -70,28 +107,73 @@ export class BrokerSubscription {
   }
 
   get isFull(): boolean {
-    return this.#window.isFull(this.#unacked.size, this.#bytes);
+    return this.request.window.isFull(this.#unacked.size, this.#bytes);
   }
 
-  /**
-   * Returns the newest of `messages` if they are exactly the oldest unacknowledged ones, so that a cumulative ACK of it
-   * covers no other message.
-   */
-  lastOfOldest(messages: ReadonlySet<UnackedMessage>): UnackedMessage | undefined {
+  /** Whether held messages fill the window, so that the broker sends nothing more until a dead letter is accepted. */
+  get isBlocked(): boolean {
+    if (!this.hadHeldMessage || this.#unacked.size === 0 || !this.isFull) return false;
+    return [...this.#unacked].every(({ isHeld }) => isHeld);
+  }
+
+  has(unacked: UnackedMessage): boolean {
+    return this.#unacked.has(unacked);
+  }
+
+  /** Returns whether this subscription has a message with that id. */
+  markHeld(messageId: string): boolean {
+    const unacked = [...this.#unacked].find(({ message }) => message?.messageId === messageId);
+    if (unacked === undefined) return false;
+    unacked.isHeld = true;
+    this.hadHeldMessage = true;
+    return true;
+  }
+
+  /** The other messages that a cumulative ACK of `messages` would cover. */
+  skippedBy(messages: ReadonlySet<UnackedMessage>): UnackedMessage[] {
+    const skipped: UnackedMessage[] = [];
+    let left = messages.size;
+    for (const unacked of this.#unacked) {
+      if (left === 0) break;
+      if (messages.has(unacked)) left--;
+      else skipped.push(unacked);
+    }
+    return skipped;
+  }
+
+  /** Whether a transaction can acknowledge exactly `messages` on this subscription. */
+  canCommit(messages: ReadonlySet<UnackedMessage>): boolean {
+    if (!this.isOpen) return false;
+    if (this.request.ackMode === 'client-individual')
+      return this.#individualTransactedAcks < MAX_INDIVIDUAL_TRANSACTED_ACKS;
     let left = messages.size;
     for (const unacked of this.#unacked) {
       if (!messages.has(unacked)) break;
       left--;
-      if (left === 0) return unacked;
+      if (left === 0) return true;
     }
-    return undefined;
+    return false;
+  }
+
+  /** Writes the ACK frames of a transaction. In cumulative mode, only the newest of `messages` needs one. */
+  acknowledgeInTransaction(messages: ReadonlySet<UnackedMessage>, transaction: string): void {
+    const isCumulative = this.request.ackMode === 'client';
+    if (!isCumulative) this.#individualTransactedAcks += messages.size;
+    let left = messages.size;
+    for (const unacked of this.#unacked) {
+      if (!messages.has(unacked)) continue;
+      left--;
+      if (left === 0 || !isCumulative) this.acknowledge(unacked, transaction);
+      else this.forget(unacked);
+      if (left === 0) return;
+    }
   }
 
   /** Does nothing for a message that has already been acknowledged. */
   acknowledge(unacked: UnackedMessage, transaction?: string): void {
     if (this.forget(unacked))
       this.socket.writeFrame('ACK', [
-        ['id', unacked.id],
+        ['id', unacked.ackId],
         ['transaction', transaction],
       ]);
   }
@@ -121,7 +203,7 @@ export class BrokerSubscription {
     const id = randomUUID();
     const headers = { id, selector: 'FALSE', 'activemq.exclusive': true };
     this.socket
-      .request('Holding the queue', 'SUBSCRIBE', [...this.#address, ...Object.entries(headers)])
+      .request('Holding the queue', 'SUBSCRIBE', [...this.request.address, ...Object.entries(headers)])
       .catch(ignoreError('pausing a queue'));
     return () =>
       void this.socket
@@ -129,10 +211,45 @@ export class BrokerSubscription {
         .catch(ignoreError('resuming a queue'));
   }
 
+  /** Stops receiving, and returns the unacknowledged messages for another subscription to adopt. */
+  detach(): UnackedMessage[] {
+    this.socket.receivers.delete(this.#id);
+    return [...this.#unacked];
+  }
+
+  /** An adopted message that does not arrive in time has expired or gone to another consumer, and cannot be committed. */
+  async waitForAdopted(): Promise<void> {
+    if (this.#awaited.length === 0) return;
+    const stopWatching = this.socket.whenEnded(this.#adoptionProgress.notify);
+    if (this.isOpen) await sleep(REDELIVERY_TIMEOUT, this.#adoptionProgress.signal);
+    stopWatching();
+    // A later delivery of such a message has to reach the consumer as a new one.
+    this.#awaited.length = 0;
+  }
+
   /** Unsubscribes. The broker requeues the unacknowledged messages, including those still in transit. */
   close(): Promise<void> {
     this.socket.receivers.delete(this.#id);
     this.#closing ??= this.socket.request('Could not unsubscribe', 'UNSUBSCRIBE', [['id', this.#id]]);
     return this.#closing;
+  }
+
+  #track(unacked: UnackedMessage): void {
+    this.#unacked.add(unacked);
+    this.#bytes += unacked.size;
+  }
+
+  /** Returns whether the message was an adopted one. */
+  #adopt(brokerMessageId: string, ackId: string): boolean {
+    const index = this.#awaited.findIndex((awaited) => awaited.brokerMessageId === brokerMessageId);
+    const [unacked] = index === -1 ? [] : this.#awaited.splice(index, 1);
+    if (unacked === undefined) return false;
+    unacked.brokerSub = this;
+    unacked.ackId = ackId;
+    this.hasGroup ||= unacked.message?.groupId !== undefined;
+    this.hadHeldMessage ||= unacked.isHeld;
+    this.#track(unacked);
+    if (this.#awaited.length === 0) this.#adoptionProgress.notify();
+    return true;
   }
 }

@@ -26,7 +26,8 @@ export async function* browse(
   const request = {
     what: `Could not browse the ${describeDestination(queue)}`,
     address: dialect.addressHeaders(queue, 'SUBSCRIBE'),
-    headers: Object.entries({ browser: true, ack: 'client-individual', selector: selectorHeader(selector, dialect) }),
+    headers: Object.entries({ browser: true, selector: selectorHeader(selector, dialect) }),
+    ackMode: 'client-individual' as const,
     window: dialect.windowFor(PAGE_SIZE, 0),
   };
   const browser = new BrokerSubscription(socket, request, (...message) => {

@@ -105,6 +105,7 @@ export class StompConnection implements TransportConnection {
     return {
       demand: (calls) => opened.demand?.(calls),
       resize: (window) => opened.resize?.(window),
+      stallReason: () => opened.stallReason?.(),
       drain: () => opened.drain(),
       close(attempted) {
         open.delete(opened);

@@ -26,6 +26,7 @@ export class EmulatedTemporaryQueue {
   #waiting = new Set<Delivery>();
   #source: TransportSubscription | undefined;
   #isDispatching = false;
+  #endReason: JmsError | undefined;
 
   constructor(destination: Destination) {
     this.#destination = destination;
@@ -48,6 +49,7 @@ export class EmulatedTemporaryQueue {
   }
 
   subscribe(options: SubscribeOptions): TransportSubscription {
+    if (this.#endReason) throw this.#endReason;
     const consumer = {
       options,
       matches: compileSelector(options.selector ?? ''),
@@ -98,6 +100,7 @@ export class EmulatedTemporaryQueue {
   }
 
   #end(reason: JmsError): void {
+    this.#endReason ??= reason;
     for (const { options } of this.#consumers) options.onLost(reason);
     this.#consumers.clear();
   }

@@ -7,17 +7,15 @@ import {
   logIgnored,
   type Deadline,
   type Destination,
-  type JmsError,
   type OutgoingMessage,
 } from '../../src/transport/toolkit.js';
 import { requireScheduler } from './classic-temporaries.js';
 import { encodeMessage } from './codec.js';
-import { BrokerInternalError } from './errors.js';
-import type { Body, Headers } from './frames.js';
+import { DeadLetterSender } from './dead-letter-sender.js';
 import { missingOnHornetq, type HornetqTopics } from './hornetq-topics.js';
 import type { ConnectionContext } from './connection-context.js';
 import type { TransactionManager } from './transaction-manager.js';
-import type { StompSocket } from './stomp-socket.js';
+import { sendFrame } from './send-frame.js';
 
 /**
  * On HornetQ, each subscriber that leaves a topic can make a repeated send fail again, so a send gets several attempts.
@@ -28,11 +26,13 @@ const MAX_TOPIC_RECREATIONS = 10;
 export class Sender {
   readonly #context: ConnectionContext;
   readonly #topics: HornetqTopics | undefined;
+  readonly #deadLetters: DeadLetterSender;
   #schedulerCheck: Promise<void> | undefined;
 
   constructor(context: ConnectionContext, topics: HornetqTopics | undefined) {
     this.#context = context;
     this.#topics = topics;
+    this.#deadLetters = new DeadLetterSender(context);
   }
 
   async send(
@@ -49,9 +49,13 @@ export class Sender {
     let pendingRecreation = isTopic ? this.#topics?.pendingRecreation(destination) : undefined;
     for (let tries = 0; ; tries++) {
       if (pendingRecreation !== undefined) await beforeSending(deadline, pendingRecreation);
-      const socket = await beforeSending(deadline, transactions?.begin() ?? sendSocket.get());
       try {
-        await sendWindow.send(deadline, () => write(socket, [['transaction', transactions?.id], ...headers], body));
+        if (this.#deadLetters.handles(destination, message)) {
+          await this.#deadLetters.send({ destination, message, headers, body }, transactions, deadline);
+          return;
+        }
+        const socket = await beforeSending(deadline, transactions?.begin() ?? sendSocket.get());
+        await sendWindow.send(deadline, () => sendFrame(socket, [['transaction', transactions?.id], ...headers], body));
         return;
       } catch (error) {
         if (this.#topics === undefined || !hasCode(error, 'NOT_FOUND')) throw error;
@@ -74,12 +78,4 @@ export class Sender {
     });
     return this.#schedulerCheck;
   }
-}
-
-async function write(socket: StompSocket, headers: Headers, body: Body): Promise<void> {
-  if (socket.reason) throw new SendError('failed', socket.reason);
-  await socket.request('The broker refused the message', 'SEND', headers, body).catch((error: unknown) => {
-    const mayHaveArrived = error === socket.reason || error instanceof BrokerInternalError;
-    throw new SendError(mayHaveArrived ? 'unknown' : 'failed', error as JmsError);
-  });
 }

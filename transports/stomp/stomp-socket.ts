@@ -91,6 +91,10 @@ export class StompSocket {
     });
   }
 
+  get awaitsReceipt(): boolean {
+    return this.#receipts.size > 0;
+  }
+
   /**
    * Calls `listener` when the socket ends, or at once if it has already ended. Returns a function that removes the
    * listener.

@@ -97,9 +97,16 @@ export class Subscriber {
       headers,
       isEnlisted,
       read,
-      release: unregisterName,
+      release: () => {
+        unregisterName();
+        context.openSubscriptions.delete(opened);
+      },
     };
-    const opened = new StompSubscription(plan, { ...options, onLost: (error) => options.onLost(explain(error)) });
+    const opened: StompSubscription = new StompSubscription(plan, {
+      ...options,
+      onLost: (error) => options.onLost(explain(error)),
+    });
+    context.openSubscriptions.add(opened);
     try {
       await opened.start();
     } catch (error) {

@@ -12,7 +12,8 @@ import {
   type TransportSubscription,
 } from '../../src/transport/toolkit.js';
 import type { Frame, Headers } from './frames.js';
-import { BrokerSubscription, type UnackedMessage } from './broker-subscription.js';
+import { BrokerSubscription, type SubscribeRequest, type UnackedMessage } from './broker-subscription.js';
+import { moveDurableMessages, moveQueueMessages } from './resubscribe.js';
 import type { StompSocket } from './stomp-socket.js';
 
 /** STOMP cannot ask whether a message is ready. A broker that has sent none for this long is assumed to have none. */
@@ -23,16 +24,16 @@ const INITIAL_FRAME_SIZE = 512;
 const MAX_ESTIMATED_FRAME_SIZE = 4_096;
 /** The least number of messages in a window that cannot be widened later. */
 const FIXED_WINDOW = 2_000;
+/** The most messages for which a listener widens its window while their dead letters are refused. */
+const MAX_HELD_MESSAGES = 100;
+/** A SUBSCRIBE or UNSUBSCRIBE that has had no answer for this long is reported as a stall. */
+const UNANSWERED_REQUEST_TIMEOUT = 10_000;
 
 export interface StompDelivery extends Delivery {
   /** The socket that `accept()` writes to. */
   readonly socket?: StompSocket;
   /** Absent if the delivery cannot be acknowledged in a transaction. */
-  readonly enlisted?: {
-    readonly brokerSub: BrokerSubscription;
-    readonly unacked: UnackedMessage;
-    readonly isLastOnSubscription: () => boolean;
-  };
+  readonly enlisted?: { readonly subscription: StompSubscription; readonly unacked: UnackedMessage };
 }
 
 export interface SocketFactory {
@@ -89,6 +90,10 @@ export class StompSubscription implements TransportSubscription {
   #window: number;
   #demand = 0;
   #frameSize = INITIAL_FRAME_SIZE;
+  /** When the oldest of the pending changes began. */
+  #changingSince = 0;
+  /** Why the broker refused an additional broker subscription, if it refused the last one. */
+  #additionRefusal: JmsError | undefined;
   readonly #drainWakeup = new WakeupSignal();
   #closing: Promise<void> | undefined;
 
@@ -122,11 +127,60 @@ export class StompSubscription implements TransportSubscription {
     if (calls > 0) return this.#ensureWindowSpace();
     this.#drainWakeup.notify();
     if (this.#isOnDemand)
-      for (const brokerSub of this.#brokerSubs) if (this.#isFinished(brokerSub, 0)) void this.#closeFinished(brokerSub);
+      for (const brokerSub of this.#brokerSubs) if (this.isFinished(brokerSub, 0)) void this.#closeFinished(brokerSub);
   }
 
   resize(window: number): void {
     this.#window = window;
+  }
+
+  stallReason(): JmsError | undefined {
+    if (this.#closing !== undefined) return undefined;
+    const open = [...this.#brokerSubs].filter(({ isOpen }) => isOpen);
+    const source = describeDestination(this.#options.destination);
+    if (this.#pendingChanges.size > 0 && performance.now() - this.#changingSince > UNANSWERED_REQUEST_TIMEOUT) {
+      const problem = `The broker has not answered a request to subscribe to the ${source}, or to unsubscribe from it.`;
+      return new JmsError('TIMEOUT', `${problem} Check the broker's log and its load.`);
+    }
+    const advice = "Make the dead-letter queue accept them, or raise the listener's 'prefetch'.";
+    if (this.#isBlocked && (this.#additionRefusal !== undefined || !this.#addsWhenBlocked)) {
+      const cause = this.#additionRefusal
+        ? `the broker refuses another consumer (${this.#additionRefusal.message})`
+        : this.#options.keepsOrder
+          ? "a second consumer would break the order that 'groupBy' needs"
+          : 'its subscription allows no second consumer';
+      return new JmsError('LIMIT_EXCEEDED', `Held messages fill the window of the ${source}, and ${cause}. ${advice}`);
+    }
+    if (!open.some(({ hasGroup, isBlocked }) => hasGroup && isBlocked) || this.#options.destination.kind !== 'queue')
+      return undefined;
+    const problem = `Held messages fill the window of a consumer of the ${source}`;
+    return new JmsError('LIMIT_EXCEEDED', `${problem}, so the message groups that it owns have to wait. ${advice}`);
+  }
+
+  /** Called each time that the broker refuses a dead letter, which may be that of another subscription's message. */
+  markHeld(messageId: string): void {
+    if (this.#options.concurrency === undefined || this.#closing !== undefined) return;
+    if (![...this.#brokerSubs].some((brokerSub) => brokerSub.markHeld(messageId))) return;
+    if (this.#pendingChanges.size === 0 && this.#isBlocked && this.#addsWhenBlocked) this.#addBrokerSubscription();
+  }
+
+  /** Whether the cumulative ACK of a later message has already covered a held message of a non-durable topic. */
+  isCoveredByEarlierAck(unacked: UnackedMessage): boolean {
+    return this.#isNonDurableTopic && unacked.brokerSub.isOpen && !unacked.brokerSub.has(unacked);
+  }
+
+  /** Makes it possible to acknowledge `messages` in a transaction although older ones are held. It never fails. */
+  async prepareCommit(brokerSub: BrokerSubscription, messages: ReadonlySet<UnackedMessage>): Promise<void> {
+    if (!brokerSub.isOpen || this.#closing !== undefined || brokerSub.canCommit(messages)) return;
+    const skipped = brokerSub.skippedBy(messages);
+    if (this.#isNonDurableTopic) {
+      // The broker would never redeliver the skipped messages, so the cumulative ACK may cover them.
+      for (const unacked of skipped) brokerSub.forget(unacked);
+      return;
+    }
+    const moving = this.#moveMessages(brokerSub, skipped).catch((error: unknown) => this.#lose(error as JmsError));
+    this.#track(moving);
+    await moving;
   }
 
   async drain(): Promise<void> {
@@ -174,39 +228,84 @@ export class StompSubscription implements TransportSubscription {
       else if (!brokerSub.isFull) return;
     }
     if (this.#whenFull === 'acknowledge') for (const brokerSub of this.#brokerSubs) brokerSub.acknowledgeAll();
-    if (this.#whenFull !== 'addSubscription') return;
+    if (this.#whenFull !== 'addSubscription' && !(this.#isBlocked && this.#addsWhenBlocked)) return;
+    // After a refusal, only markHeld() tries again.
+    if (this.#additionRefusal === undefined || this.#brokerSubs.size === 0) this.#addBrokerSubscription();
+  }
+
+  get #isNonDurableTopic(): boolean {
+    return this.#options.destination.kind === 'topic' && this.#options.subscription === undefined;
+  }
+
+  /** Whether held messages fill the window of every broker subscription. */
+  get #isBlocked(): boolean {
+    if (this.#whenFull === 'acknowledge') return false;
+    let isAnyOpen = false;
+    for (const brokerSub of this.#brokerSubs) {
+      if (!brokerSub.isOpen) continue;
+      if (!brokerSub.isBlocked) return false;
+      isAnyOpen = true;
+    }
+    return isAnyOpen;
+  }
+
+  /** Classic dispatches a queue in order to the subscriptions of one socket, so there even an ordered consumer may add one. */
+  get #addsWhenBlocked(): boolean {
+    if (this.#whenFull === 'addSubscription') return true;
+    return this.#options.destination.kind === 'queue' && this.#plan.socket.dialect.quirks.isClassic === true;
+  }
+
+  #addBrokerSubscription(): void {
     const isExtra = this.#brokerSubs.size > 0;
     if (isExtra)
       debug?.(
         `Adding a broker subscription to the ${describeDestination(this.#options.destination)}, because every window is full`,
       );
-    const onFailure = (error: unknown) => {
-      // The queue may allow no more consumers. The existing broker subscriptions keep working.
-      if (isExtra && this.#plan.overflowSockets) {
-        logIgnored('adding a broker subscription', error);
-        this.#whenFull = 'wait';
-      } else this.#lose(error as JmsError);
+    const onSuccess = () => {
+      this.#additionRefusal = undefined;
     };
-    this.#track(this.#subscribe(isExtra ? this.#plan.overflowSockets : undefined).catch(onFailure));
+    const onFailure = (error: unknown) => {
+      if (!isExtra || !this.#plan.overflowSockets) {
+        this.#lose(error as JmsError);
+        return;
+      }
+      // The queue may allow no more consumers. The existing broker subscriptions keep working.
+      logIgnored('adding a broker subscription', error);
+      this.#additionRefusal = error as JmsError;
+    };
+    this.#track(this.#subscribe(isExtra ? this.#plan.overflowSockets : undefined).then(onSuccess, onFailure));
+  }
+
+  async #moveMessages(old: BrokerSubscription, skipped: readonly UnackedMessage[]): Promise<void> {
+    const { destination } = this.#options;
+    debug?.(
+      `Subscribing to the ${describeDestination(destination)} again, to commit past ${skipped.length} held messages`,
+    );
+    const onCreated = (brokerSub: BrokerSubscription) => void this.#brokerSubs.add(brokerSub);
+    try {
+      if (destination.kind === 'topic') {
+        await moveDurableMessages(old, skipped.length > 0 ? 'client-individual' : 'client', this.#onMessage, onCreated);
+        return;
+      }
+      await moveQueueMessages(old, new Set(skipped), this.#onMessage, onCreated);
+    } finally {
+      if (!old.isOpen) this.#brokerSubs.delete(old);
+    }
+    await this.#subscribe();
   }
 
   async #subscribe(overflowSockets?: SocketFactory): Promise<void> {
     const { address, headers, isEnlisted } = this.#plan;
     const dedicatedSockets = this.#plan.dedicatedSockets ?? overflowSockets;
     const socket = dedicatedSockets ? await dedicatedSockets.open() : this.#plan.socket;
-    const { destination, concurrency } = this.#options;
-    const isListener = concurrency !== undefined;
-    const unacked = isListener ? [...this.#brokerSubs].reduce((sum, brokerSub) => sum + brokerSub.unackedCount, 0) : 0;
-    const isFixed = this.#whenFull === 'wait' && !isListener;
-    const request = {
-      what: `Could not subscribe to the ${describeDestination(destination)}`,
+    const request: SubscribeRequest = {
+      what: `Could not subscribe to the ${describeDestination(this.#options.destination)}`,
       address,
-      headers: [...headers, ['ack', isEnlisted ? 'client' : 'client-individual'] as const],
-      window: socket.dialect.windowFor(Math.max(this.#window - unacked, isFixed ? FIXED_WINDOW : 1), this.#frameSize),
+      headers,
+      ackMode: isEnlisted ? 'client' : 'client-individual',
+      window: socket.dialect.windowFor(this.#nextWindowSize(), this.#frameSize),
     };
-    const brokerSub: BrokerSubscription = new BrokerSubscription(socket, request, (frame, unacknowledged) =>
-      this.#onMessage(brokerSub, frame, unacknowledged),
-    );
+    const brokerSub = new BrokerSubscription(socket, request, this.#onMessage);
     this.#brokerSubs.add(brokerSub);
     try {
       await brokerSub.subscribed;
@@ -218,7 +317,21 @@ export class StompSubscription implements TransportSubscription {
     if (dedicatedSockets) socket.whenEnded((reason) => this.#brokerSubs.has(brokerSub) && this.#lose(reason));
   }
 
-  #onMessage(brokerSub: BrokerSubscription, frame: Frame, unacked: UnackedMessage): void {
+  /** How many messages the next broker subscription may have unacknowledged. */
+  #nextWindowSize(): number {
+    const { concurrency, destination } = this.#options;
+    const isFixed = this.#whenFull === 'wait';
+    if (concurrency === undefined) return Math.max(this.#window, isFixed ? FIXED_WINDOW : 1);
+    // No other consumer competes for a topic subscription's messages, so its window can leave room for held messages.
+    if (isFixed && destination.kind === 'topic' && this.#plan.socket.dialect.quirks.isClassic)
+      return this.#window + MAX_HELD_MESSAGES;
+    let unacked = 0;
+    for (const { request, unackedCount } of this.#brokerSubs) if (!request.isForAdoptedOnly) unacked += unackedCount;
+    return Math.max(this.#window - unacked, 1);
+  }
+
+  readonly #onMessage = (frame: Frame, unacked: UnackedMessage): void => {
+    const { brokerSub } = unacked;
     this.#frameSize = Math.min(frame.size, MAX_ESTIMATED_FRAME_SIZE);
     let message: ReceivedMessage | undefined;
     try {
@@ -228,7 +341,7 @@ export class StompSubscription implements TransportSubscription {
     }
     if (message === undefined) return brokerSub.acknowledge(unacked);
     brokerSub.hasGroup ||= message.groupId !== undefined;
-    const isLastOnSubscription = () => this.#isFinished(brokerSub, 1);
+    unacked.message = message;
     const accept = () => {
       if (!brokerSub.isOpen) {
         throw (
@@ -236,7 +349,7 @@ export class StompSubscription implements TransportSubscription {
           new JmsError('CLOSED', 'The message has gone back to the broker with its consumer.')
         );
       }
-      const resumeQueue = isLastOnSubscription() ? brokerSub.pauseQueue() : undefined;
+      const resumeQueue = this.isFinished(brokerSub, 1) ? brokerSub.pauseQueue() : undefined;
       brokerSub.acknowledge(unacked);
       if (resumeQueue === undefined) return undefined;
       const closing = this.#closeFinished(brokerSub);
@@ -245,23 +358,29 @@ export class StompSubscription implements TransportSubscription {
       // another consumer would skip.
       return closing;
     };
-    const enlisted = this.#plan.isEnlisted ? { brokerSub, unacked, isLastOnSubscription } : undefined;
+    const enlisted = this.#plan.isEnlisted ? { subscription: this, unacked } : undefined;
     const delivery: StompDelivery = { message, accept, enlisted, socket: brokerSub.socket };
     if (this.#isOnDemand && this.#demand === 0) this.#surplus.push({ brokerSub, delivery });
     else this.#options.onDelivery(delivery);
-  }
+  };
 
   /**
    * Whether a broker subscription is no longer needed once `acknowledged` more of its messages have been acknowledged.
    */
-  #isFinished(brokerSub: BrokerSubscription, acknowledged: number): boolean {
+  isFinished(brokerSub: BrokerSubscription, acknowledged: number): boolean {
+    if (brokerSub.request.isForAdoptedOnly) return brokerSub.unackedCount <= acknowledged;
     // Broker subscriptions on separate sockets deliver out of order, so a consumer that relies on order keeps only its
     // newest one.
     const isSuperseded =
       brokerSub.socket !== this.#plan.socket &&
       this.#options.concurrency === undefined &&
       brokerSub !== [...this.#brokerSubs].at(-1);
-    if (!(this.#isOnDemand || isSuperseded) || brokerSub.hasGroup) return false;
+    // A listener that added a broker subscription because of a held message returns to a single one.
+    const isReplaced =
+      brokerSub.hadHeldMessage &&
+      this.#brokerSubs.size > 1 &&
+      [...this.#brokerSubs].some((other) => other !== brokerSub && other.isOpen && !other.request.isForAdoptedOnly);
+    if (!(this.#isOnDemand || isSuperseded || isReplaced) || brokerSub.hasGroup) return false;
     return (
       brokerSub.unackedCount - this.#surplus.filter((buffered) => buffered.brokerSub === brokerSub).length <=
       acknowledged
@@ -286,6 +405,7 @@ export class StompSubscription implements TransportSubscription {
   }
 
   #track(change: Promise<void>): void {
+    if (this.#pendingChanges.size === 0) this.#changingSince = performance.now();
     const tracked = change.then(() => {
       this.#pendingChanges.delete(tracked);
       this.demand(this.#demand);

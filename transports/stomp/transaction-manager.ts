@@ -17,21 +17,29 @@ import type { StompSocket } from './stomp-socket.js';
 const TRANSACTIONS_PER_SOCKET = 1_000;
 
 type Enlisted = NonNullable<StompDelivery['enlisted']>;
-type CumulativeAck = readonly [BrokerSubscription, UnackedMessage];
 
-/**
- * Returns the one cumulative ACK that each broker subscription needs. Returns undefined if one of them has ended, or if
- * its ACK would also cover a message outside the transaction.
- */
-function cumulativeAcksOf(enlisted: readonly Enlisted[]): CumulativeAck[] | undefined {
-  const bySubscription = new Map<BrokerSubscription, Set<UnackedMessage>>();
-  for (const { brokerSub, unacked } of enlisted)
-    bySubscription.set(brokerSub, (bySubscription.get(brokerSub) ?? new Set()).add(unacked));
-  const cumulativeAcks = [...bySubscription].flatMap(([brokerSub, messages]): CumulativeAck[] => {
-    const last = brokerSub.isOpen ? brokerSub.lastOfOldest(messages) : undefined;
-    return last === undefined ? [] : [[brokerSub, last]];
-  });
-  return cumulativeAcks.length === bySubscription.size ? cumulativeAcks : undefined;
+/** The messages that a commit acknowledges on one broker subscription. */
+interface Acks {
+  readonly subscription: Enlisted['subscription'];
+  readonly messages: Set<UnackedMessage>;
+}
+
+type AcksBySubscription = Map<BrokerSubscription, Acks>;
+
+function groupAcks(enlisted: readonly Enlisted[]): AcksBySubscription {
+  const grouped: AcksBySubscription = new Map();
+  for (const { subscription, unacked } of enlisted) {
+    if (subscription.isCoveredByEarlierAck(unacked)) continue;
+    const acks = grouped.get(unacked.brokerSub) ?? { subscription, messages: new Set() };
+    acks.messages.add(unacked);
+    grouped.set(unacked.brokerSub, acks);
+  }
+  return grouped;
+}
+
+function canCommit(grouped: AcksBySubscription): boolean {
+  for (const [brokerSub, { messages }] of grouped) if (!brokerSub.canCommit(messages)) return false;
+  return true;
 }
 
 /** Runs the transactions of one session, one after the other. */
@@ -73,8 +81,14 @@ export class TransactionManager {
   async commit(received: readonly StompDelivery[]): Promise<void> {
     const enlisted = received.flatMap((delivery) => delivery.enlisted ?? []);
     const socket = await (enlisted.length > 0 ? this.begin() : this.#begun);
-    const cumulativeAcks = cumulativeAcksOf(enlisted);
-    const rollbackCause = socket?.reason ?? (cumulativeAcks === undefined ? lostConsumer() : undefined);
+    let acks = groupAcks(enlisted);
+    let isPossible = canCommit(acks);
+    if (!isPossible) {
+      for (const [brokerSub, { subscription, messages }] of acks) await subscription.prepareCommit(brokerSub, messages);
+      acks = groupAcks(enlisted);
+      isPossible = canCommit(acks);
+    }
+    const rollbackCause = socket?.reason ?? (isPossible ? undefined : lostConsumer());
     if (rollbackCause !== undefined) {
       await this.rollback();
       // The session does not redeliver after a failed commit, so the connection is ended to make the broker requeue the
@@ -82,7 +96,7 @@ export class TransactionManager {
       if (received.length > 0) this.#context.mainSocket.destroy(new JmsError('CONNECTION_LOST', rollbackCause.message));
       throw rolledBack(rollbackCause);
     }
-    if (socket !== undefined) await this.#end(socket, this.#writeCommit(socket, enlisted, cumulativeAcks ?? []));
+    if (socket !== undefined) await this.#end(socket, this.#writeCommit(socket, acks));
     // The remaining deliveries are acknowledged outside the transaction, so a failure from here on delivers them again.
     const nonAtomic = received.filter((delivery) => !delivery.enlisted);
     const unconfirmed = new Set<StompSocket>();
@@ -110,17 +124,12 @@ export class TransactionManager {
    * Sends the ACKs and the COMMIT in one write, because Classic applies any COMMIT or ABORT to all the transacted ACKs
    * of a connection.
    */
-  #writeCommit(
-    socket: StompSocket,
-    enlisted: readonly Enlisted[],
-    cumulativeAcks: readonly CumulativeAck[],
-  ): Promise<void> {
-    const finished = enlisted
-      .filter(({ isLastOnSubscription }) => isLastOnSubscription())
-      .map(({ brokerSub }) => brokerSub);
+  #writeCommit(socket: StompSocket, acks: AcksBySubscription): Promise<void> {
+    const finished: BrokerSubscription[] = [];
+    for (const [brokerSub, { subscription, messages }] of acks)
+      if (subscription.isFinished(brokerSub, messages.size)) finished.push(brokerSub);
     const resumes = finished.map((brokerSub) => brokerSub.pauseQueue());
-    for (const [brokerSub, unacked] of cumulativeAcks) brokerSub.acknowledge(unacked, this.id);
-    for (const { brokerSub, unacked } of enlisted) brokerSub.forget(unacked);
+    for (const [brokerSub, { messages }] of acks) brokerSub.acknowledgeInTransaction(messages, this.id);
     const committing = socket.request('The commit failed', 'COMMIT', [['transaction', this.id]]);
     for (const brokerSub of finished) brokerSub.close().catch(ignoreError('closing a broker subscription'));
     for (const resume of resumes) resume();

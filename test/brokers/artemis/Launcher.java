@@ -11,7 +11,12 @@ import org.apache.activemq.artemis.core.settings.impl.AddressFullMessagePolicy;
 import org.apache.activemq.artemis.core.settings.impl.AddressSettings;
 import org.apache.activemq.artemis.spi.core.security.ActiveMQSecurityManager;
 
-/** ActiveMQ Artemis for tests, set up by system properties. Its standard input takes `delete <queue>`, and stops it by ending. */
+/**
+ * ActiveMQ Artemis for tests, set up by system properties. Its standard input takes `delete <queue>`, and stops it by ending.
+ *
+ * <p>The prefix of a name chooses a restriction: `forbidden.` permits no sends, `manual.` is not created on first use,
+ * `small.` blocks producers at 100 kB, `full.` refuses them at 100 kB, and `single.` allows one consumer.
+ */
 public class Launcher {
   public static void main(String[] args) throws Exception {
     var config = new ConfigurationImpl().setJournalType(JournalType.NIO).setMaxDiskUsage(-1);
@@ -33,6 +38,10 @@ public class Launcher {
     config.addAddressSetting("small.#", new AddressSettings()
         .setMaxSizeBytes(100_000)
         .setAddressFullMessagePolicy(AddressFullMessagePolicy.BLOCK));
+    config.addAddressSetting("full.#", new AddressSettings()
+        .setMaxSizeBytes(100_000)
+        .setAddressFullMessagePolicy(AddressFullMessagePolicy.FAIL));
+    config.addAddressSetting("manual.#", new AddressSettings().setAutoCreateAddresses(false).setAutoCreateQueues(false));
     var mayNotSend = new Role("users", false, true, true, true, true, true, true, true, true, true, true, true);
     config.putSecurityRoles("forbidden.#", Set.of(mayNotSend));
 

@@ -10,12 +10,18 @@ import org.hornetq.core.security.CheckType;
 import org.hornetq.core.security.Role;
 import org.hornetq.core.server.HornetQServers;
 import org.hornetq.core.server.JournalType;
+import org.hornetq.core.settings.impl.AddressFullMessagePolicy;
+import org.hornetq.core.settings.impl.AddressSettings;
 import org.hornetq.rest.MessageServiceConfiguration;
 import org.hornetq.rest.MessageServiceManager;
 import org.hornetq.spi.core.security.HornetQSecurityManagerImpl;
 import org.jboss.resteasy.plugins.server.tjws.TJWSEmbeddedJaxrsServer;
 
-/** HornetQ with its REST interface for tests, set up by system properties. It stops when its standard input ends. */
+/**
+ * HornetQ with its REST interface for tests, set up by system properties. It stops when its standard input ends.
+ *
+ * <p>The prefix of a queue's name chooses a restriction: `forbidden.` permits no sends, and `full.` refuses them at 100 kB.
+ */
 public class Launcher {
   public static void main(String[] args) {
     try {
@@ -35,6 +41,11 @@ public class Launcher {
     config.setPagingDirectory(data + "/paging");
     config.setLargeMessagesDirectory(data + "/large");
     config.getSecurityRoles().put("jms.queue.forbidden.#", Set.of(new Role("users", false, true, true, true, true, true, true)));
+    var full = new AddressSettings();
+    full.setMaxSizeBytes(100_000);
+    full.setPageSizeBytes(10_000);
+    full.setAddressFullMessagePolicy(AddressFullMessagePolicy.FAIL);
+    config.getAddressesSettings().put("jms.queue.full.#", full);
 
     var acceptors = config.getAcceptorConfigurations();
     acceptors.add(new TransportConfiguration(InVMAcceptorFactory.class.getName()));

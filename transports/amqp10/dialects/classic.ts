@@ -24,7 +24,7 @@ export const classic: Dialect = {
   }),
   // scheduledJobId is hidden, because the broker does not delay a message that is forwarded with that property.
   ownProperties: ['scheduledJobId', 'JMSXDeliveryCount'],
-  quirks: { countsAtSessionEnd: true, mayLackScheduler: true },
+  quirks: { countsAtSessionEnd: true, disconnectsOnOversize: true, mayLackScheduler: true },
 
   addressOf(destination) {
     if (!isAdvisoryTopic(destination)) refuseSyntax(destination, CLASSIC_NAME_SYNTAX, BROKER);

@@ -25,6 +25,8 @@ interface Quirks {
    * when a session ends. Each subscription therefore has a dedicated session.
    */
   readonly countsAtSessionEnd?: true;
+  /** The broker announces no limit on the size of a message, and closes a connection that exceeds its limit. */
+  readonly disconnectsOnOversize?: true;
   /** The broker offers delivery delay even when its scheduler is off, and then ignores it. */
   readonly mayLackScheduler?: true;
   /** The broker can miss a drain request that arrives just as it finishes the previous one. */

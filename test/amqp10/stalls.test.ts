@@ -1,0 +1,3 @@
+import { describeActivemqStalls } from './activemq-stalls.js';
+
+describeActivemqStalls();
