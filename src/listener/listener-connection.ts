@@ -11,6 +11,9 @@ import { retryQueueOf } from './retry-headers.js';
 import { SessionConsumer } from './session-consumer.js';
 import { prefetchFor } from './settings.js';
 
+/** A broker that drops the connection at the first delivery does so within this many milliseconds. */
+const STABLE_AFTER = 1_000;
+
 /** A listener's connection and consumers. After a loss, the listener's container opens a new one. */
 export class ListenerConnection {
   readonly source: ConnectionSource;
@@ -20,6 +23,7 @@ export class ListenerConnection {
   readonly held: HeldMessages;
   /** The consumer of a topic subscription's retry queue. */
   retryConsumer: SessionConsumer | undefined;
+  readonly #openedAt = Date.now();
   readonly #endpoint: ListenerEndpoint;
   readonly #stopping = new AbortController();
   readonly #closed = new AbortController();
@@ -60,6 +64,11 @@ export class ListenerConnection {
   /** Aborts when the unacknowledged messages can no longer be acknowledged. */
   get closed(): AbortSignal {
     return this.#closed.signal;
+  }
+
+  /** Whether the connection has messages in flight, or is too new to have shown that it can stay open. */
+  get isUnproven(): boolean {
+    return Date.now() - this.#openedAt < STABLE_AFTER || this.allConsumers.some(({ inFlight }) => inFlight > 0);
   }
 
   get retryQueue(): Destination {

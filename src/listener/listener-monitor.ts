@@ -21,8 +21,8 @@ export class ListenerMonitor {
   lastError: { readonly text: string; readonly time: number } | undefined;
   /** When a message was last handled or acknowledged, in milliseconds since the epoch. */
   lastProgress: number | undefined;
-  /** The subscriptions that were lost with messages in flight, counted since the last progress. */
-  fruitlessLosses: { readonly count: number; readonly time: number; readonly error: unknown } | undefined;
+  /** The subscriptions that were lost at once or with messages in flight, counted since the last progress. */
+  lossSeries: { readonly count: number; readonly time: number; readonly error: unknown } | undefined;
   readonly #settings: ListenerSettings;
   readonly #events: TypedEmitter<ListenerEvents>;
 
@@ -64,10 +64,12 @@ export class ListenerMonitor {
 
   recordProgress(): void {
     this.lastProgress = Date.now();
-    this.fruitlessLosses = undefined;
+    this.lossSeries = undefined;
   }
 
-  recordLossInFlight(error: unknown): void {
-    this.fruitlessLosses = { count: (this.fruitlessLosses?.count ?? 0) + 1, time: Date.now(), error };
+  /** The loss of a subscription that had been open and idle for a while ends the series. */
+  recordLoss(error: unknown, continuesSeries: boolean): void {
+    const count = (this.lossSeries?.count ?? 0) + 1;
+    this.lossSeries = continuesSeries ? { count, time: Date.now(), error } : undefined;
   }
 }

@@ -67,10 +67,10 @@ function stuckHandler({ endpoint, connection, executor, resumedAt }: RunningList
 const mayHaveWaitingMessages = ({ tracker, hasRoom, isPrefetching }: SessionConsumer) =>
   tracker.counts.prefetched + tracker.counts.queued > 0 || !hasRoom || !isPrefetching;
 
-function redeliveryLoop({ endpoint }: RunningListener): string | undefined {
-  const losses = endpoint.monitor.fruitlessLosses;
+function redeliveryLoop({ endpoint, connection }: RunningListener): string | undefined {
+  const losses = endpoint.monitor.lossSeries;
   if (losses === undefined || losses.count < REDELIVERY_LOOP.losses) return undefined;
-  if (Date.now() - losses.time > REDELIVERY_LOOP.window) return undefined;
+  if (Date.now() - losses.time > REDELIVERY_LOOP.window || !connection.isUnproven) return undefined;
   return `Its subscription was lost ${losses.count} times before it could settle a message. ${reasonOf(losses.error)}`;
 }
 

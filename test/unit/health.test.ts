@@ -2,7 +2,7 @@
 import { JmsError, NonRetryableError, queue, textMessage, topic } from 'jmskit';
 import { memory } from 'jmskit/memory';
 import { createTestBroker } from 'jmskit/testing';
-import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { afterEach, describe, expect, test, vi } from 'vitest';
 import { z } from 'zod';
 import { collect, gate, range, until } from '../support/async.js';
 import { bodies, recordingClient } from '../support/clients.js';
@@ -29,11 +29,13 @@ function skip(milliseconds) {
   vi.spyOn(Date, 'now').mockReturnValue(now);
 }
 
-/** A gate that opens by the end of the test, so that the client can close. */
+/** These gates open when the test ends, before its clients close and wait for their handlers. */
+const blockers = [];
+afterEach(() => blockers.splice(0).forEach(({ open }) => open()));
+
 function blocker() {
-  const blocked = gate();
-  onTestFinished(() => blocked.open());
-  return blocked;
+  blockers.push(gate());
+  return blockers.at(-1);
 }
 
 const failBad = (text) => {
@@ -266,6 +268,23 @@ describe('the status is down', () => {
     expect(await jms.health()).toMatchObject({ ...down(/lost 3 times.*cancelled/), listeners: [{ state: 'running' }] });
     last.open();
     await until(() => jms.health()).toMatchObject({ status: 'up' });
+  });
+
+  test('while each new subscription is lost before its first delivery', async () => {
+    const transport = fallible();
+    skip(0);
+    const { jms, container } = await listening(
+      () => undefined,
+      {},
+      { clientOptions: { transport, reconnect: { initialDelay: 1 } } },
+    );
+    for (const losses of [1, 2, 3]) {
+      transport.cancelLastConsumer();
+      await until(() => [jms.events.listenerError.length, container.state]).toEqual([losses, 'running']);
+    }
+    expect(await jms.health()).toMatchObject(down(/lost 3 times/));
+    skip(2_000);
+    expect(await jms.health()).toMatchObject({ status: 'up' });
   });
 
   test('while the transport names a stall', async () => {
