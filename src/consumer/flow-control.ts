@@ -90,6 +90,10 @@ export class FlowControl {
     if (this.#prefetch > 0) this.#applyWindow();
   }
 
+  notifyHeld({ state, delivery }: TrackedDelivery): void {
+    if (state === 'held' && !this.#stopped) this.#subscription?.onHeld?.(delivery);
+  }
+
   onDelivery(delivery: Delivery): void {
     this.#credit = Math.max(0, this.#credit - 1);
     this.#tracker.add(delivery);

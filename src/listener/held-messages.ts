@@ -72,6 +72,7 @@ export class HeldMessages {
     setState(inbound, 'held');
     this.#held.set(deadLetter, sizeOf(inbound.message));
     this.#updateAllowance(flow);
+    flow.notifyHeld(inbound.tracked);
     if (attemptNow) void this.#attempt(deadLetter);
     if (!this.#isRetrying) void this.#keepRetrying();
   }
@@ -110,6 +111,7 @@ export class HeldMessages {
   async #attempt(deadLetter: PendingDeadLetter): Promise<boolean> {
     const isDone = !isHeld(deadLetter) || (await this.#attempts.track(deadLetter.attempt()));
     if (isDone && this.#held.delete(deadLetter)) this.#updateAllowance(deadLetter.flow);
+    if (!isDone) deadLetter.flow.notifyHeld(deadLetter.inbound.tracked);
     return isDone;
   }
 

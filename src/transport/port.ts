@@ -183,6 +183,11 @@ export interface TransportSubscription {
    * lost. `health()` calls this, so it answers from what the transport already knows.
    */
   stallReason?(): JmsError | undefined;
+  /**
+   * @internal A listener keeps this delivery unacknowledged while it settles later ones, because the dead-letter queue
+   * has not taken the message. This is called again after each further refusal.
+   */
+  onHeld?(delivery: Delivery): void;
   /** Delivers what is ready now, within the credit or the demand, then voids the rest of the credit. */
   drain(): Promise<void>;
   /**

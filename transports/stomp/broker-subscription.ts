@@ -120,15 +120,6 @@ export class BrokerSubscription {
     return this.#unacked.has(unacked);
   }
 
-  /** Returns whether this subscription has a message with that id. */
-  markHeld(messageId: string): boolean {
-    const unacked = [...this.#unacked].find(({ message }) => message?.messageId === messageId);
-    if (unacked === undefined) return false;
-    unacked.isHeld = true;
-    this.hadHeldMessage = true;
-    return true;
-  }
-
   /** The other messages that a cumulative ACK of `messages` would cover. */
   skippedBy(messages: ReadonlySet<UnackedMessage>): UnackedMessage[] {
     const skipped: UnackedMessage[] = [];

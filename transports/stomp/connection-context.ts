@@ -67,8 +67,6 @@ export class ConnectionContext {
   /** Identifies the messages that this connection publishes, so that noLocal can filter them out. */
   readonly origin: string;
   readonly subscriptions = new SubscriptionTracker();
-  /** The open subscriptions, which have to know when the dead letter of one of their messages is refused. */
-  readonly openSubscriptions = new Set<{ markHeld(messageId: string): void }>();
   readonly sendWindow = new SendWindow(MAX_UNCONFIRMED);
   /** The socket for sends outside transactions. */
   readonly sendSocket: LazySocket;

@@ -106,6 +106,7 @@ export class StompConnection implements TransportConnection {
       demand: (calls) => opened.demand?.(calls),
       resize: (window) => opened.resize?.(window),
       stallReason: () => opened.stallReason?.(),
+      onHeld: (delivery) => opened.onHeld?.(delivery),
       drain: () => opened.drain(),
       close(attempted) {
         open.delete(opened);

@@ -68,8 +68,8 @@ export class DeadLetterSender {
   }
 
   async send(encoded: EncodedSend, transactions: TransactionManager | undefined, deadline: Deadline): Promise<void> {
-    const { destination, message, headers, body } = encoded;
-    const { sendSocket, sendWindow, openSubscriptions } = this.#context;
+    const { destination, headers, body } = encoded;
+    const { sendSocket, sendWindow } = this.#context;
     const queue = this.#acquire(destination);
     try {
       const checking = queue.mutex.run(() => this.#check(queue, encoded, transactions !== undefined, deadline));
@@ -87,9 +87,6 @@ export class DeadLetterSender {
           queue.unconfirmed.delete(entry);
         }
       });
-    } catch (error) {
-      if (isDeadLetter(message)) for (const subscription of openSubscriptions) subscription.markHeld(message.messageId);
-      throw error;
     } finally {
       this.#release(destination, queue);
     }

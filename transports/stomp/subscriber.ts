@@ -97,16 +97,12 @@ export class Subscriber {
       headers,
       isEnlisted,
       read,
-      release: () => {
-        unregisterName();
-        context.openSubscriptions.delete(opened);
-      },
+      release: unregisterName,
     };
-    const opened: StompSubscription = new StompSubscription(plan, {
+    const opened = new StompSubscription(plan, {
       ...options,
       onLost: (error) => options.onLost(explain(error)),
     });
-    context.openSubscriptions.add(opened);
     try {
       await opened.start();
     } catch (error) {

@@ -32,6 +32,8 @@ const UNANSWERED_REQUEST_TIMEOUT = 10_000;
 export interface StompDelivery extends Delivery {
   /** The socket that `accept()` writes to. */
   readonly socket?: StompSocket;
+  /** Absent on an emulated temporary queue. */
+  readonly unacked?: UnackedMessage;
   /** Absent if the delivery cannot be acknowledged in a transaction. */
   readonly enlisted?: { readonly subscription: StompSubscription; readonly unacked: UnackedMessage };
 }
@@ -157,10 +159,10 @@ export class StompSubscription implements TransportSubscription {
     return new JmsError('LIMIT_EXCEEDED', `${problem}, so the message groups that it owns have to wait. ${advice}`);
   }
 
-  /** Called each time that the broker refuses a dead letter, which may be that of another subscription's message. */
-  markHeld(messageId: string): void {
-    if (this.#options.concurrency === undefined || this.#closing !== undefined) return;
-    if (![...this.#brokerSubs].some((brokerSub) => brokerSub.markHeld(messageId))) return;
+  onHeld({ unacked }: StompDelivery): void {
+    if (unacked === undefined || this.#closing !== undefined) return;
+    unacked.isHeld = true;
+    unacked.brokerSub.hadHeldMessage = true;
     if (this.#pendingChanges.size === 0 && this.#isBlocked && this.#addsWhenBlocked) this.#addBrokerSubscription();
   }
 
@@ -229,7 +231,7 @@ export class StompSubscription implements TransportSubscription {
     }
     if (this.#whenFull === 'acknowledge') for (const brokerSub of this.#brokerSubs) brokerSub.acknowledgeAll();
     if (this.#whenFull !== 'addSubscription' && !(this.#isBlocked && this.#addsWhenBlocked)) return;
-    // After a refusal, only markHeld() tries again.
+    // After a refusal, only onHeld() tries again.
     if (this.#additionRefusal === undefined || this.#brokerSubs.size === 0) this.#addBrokerSubscription();
   }
 
@@ -359,7 +361,7 @@ export class StompSubscription implements TransportSubscription {
       return closing;
     };
     const enlisted = this.#plan.isEnlisted ? { subscription: this, unacked } : undefined;
-    const delivery: StompDelivery = { message, accept, enlisted, socket: brokerSub.socket };
+    const delivery: StompDelivery = { message, accept, unacked, enlisted, socket: brokerSub.socket };
     if (this.#isOnDemand && this.#demand === 0) this.#surplus.push({ brokerSub, delivery });
     else this.#options.onDelivery(delivery);
   };
