@@ -1,7 +1,18 @@
 // The driver's own clients, which act as another application and let tests inspect the broker.
-import { Admin, Connection, Producer, describeGroupsV5 } from '@platformatic/kafka';
-import { onTestFinished } from 'vitest';
+import {
+  AclOperations,
+  AclPermissionTypes,
+  Admin,
+  Connection,
+  Producer,
+  ResourcePatternTypes,
+  ResourceTypes,
+  describeGroupsV5,
+} from '@platformatic/kafka';
+import { expect, onTestFinished } from 'vitest';
 import { decodeAssignment } from '../../transports/kafka/consuming/assignor.js';
+import { murmur2 } from '../../transports/kafka/producing/partitioner.js';
+import { until } from '../support/async.js';
 import { recordingClient } from '../support/clients.js';
 import { ports, url } from '../support/target.js';
 
@@ -23,11 +34,58 @@ export async function offsetsOf(admin, groupId) {
   return topics.flatMap(({ partitions }) => partitions.map(({ committedOffset }) => Number(committedOffset)));
 }
 
-/** How many partitions each member of a stable group has. The driver's Admin cannot read what Java's protocol writes. */
-export async function sharesOf(groupId) {
+export async function bareConnection(port = ports.plain) {
+  const connection = new Connection('bare');
+  onTestFinished(() => connection.close());
+  await connection.connect('127.0.0.1', port);
+  return connection;
+}
+
+/** The driver's Admin is not used, because it cannot read what Java's protocol writes. */
+async function describeGroup(groupId) {
   const connection = new Connection('bare');
   await connection.connect('127.0.0.1', ports.plain);
   const { groups } = await describeGroupsV5.api.async(connection, [groupId], false).finally(() => connection.close());
+  return groups[0];
+}
+
+export const membersOf = async (groupId) => (await describeGroup(groupId)).members;
+
+/** How many partitions each member of a stable group has. */
+export async function sharesOf(groupId) {
+  const { groupState, members } = await describeGroup(groupId);
   const count = ({ memberAssignment }) => [...decodeAssignment(memberAssignment).values()].flat().length;
-  return groups[0].groupState === 'Stable' ? groups[0].members.map(count).sort() : undefined;
+  return groupState === 'Stable' ? members.map(count).sort() : undefined;
+}
+
+/** Waits until `health()` is down for a reason that matches. */
+export const untilDown = (jms, reason) =>
+  until(() => jms.health()).toMatchObject({ status: 'down', reason: expect.stringMatching(reason) });
+
+export const untilUp = (jms) => until(() => jms.health()).toMatchObject({ status: 'up' });
+
+/** The first `count` keys that go to one partition of a topic with so many partitions. */
+export function keysFor(partition, partitions, count = 1) {
+  const keys = [];
+  for (let n = 0; keys.length < count; n++) {
+    if ((murmur2(Buffer.from(`key${n}`)) & 0x7fffffff) % partitions === partition) keys.push(`key${n}`);
+  }
+  return keys;
+}
+
+/** Denies everyone an operation on a `TOPIC` or a `GROUP`. Resolves with a function that allows it again. */
+export async function deny(operation, type, resourceName) {
+  const admin = bareAdmin();
+  const acl = {
+    resourceType: ResourceTypes[type],
+    resourceName,
+    resourcePatternType: ResourcePatternTypes.LITERAL,
+    principal: 'User:*',
+    host: '*',
+    operation: AclOperations[operation],
+    permissionType: AclPermissionTypes.DENY,
+  };
+  await admin.createAcls({ creations: [acl] });
+  await until(() => admin.describeAcls({ filter: acl })).toHaveLength(1);
+  return () => admin.deleteAcls({ filters: [acl] });
 }

@@ -1,10 +1,63 @@
-// Three brokers, which only `npm run test:full` starts.
+// Clusters of several brokers, which only `npm run test:full` starts.
 import { setTimeout } from 'node:timers/promises';
+import { createTopicsV7, findCoordinatorV4 } from '@platformatic/kafka';
 import { expect, onTestFinished, test } from 'vitest';
 import { BrokerServer } from '../brokers/server.js';
 import { range, until } from '../support/async.js';
 import { unique } from '../support/clients.js';
-import { client } from './bare.js';
+import { bareConnection, client, keysFor, untilDown, untilUp } from './bare.js';
+
+test('health is down while a partition has no leader or a group no coordinator', { timeout: 200_000 }, async () => {
+  const first = await BrokerServer.start('kafka');
+  onTestFinished(() => first.dispose());
+  const second = await BrokerServer.start('kafka', { node: 2, leader: first.ports.controller });
+  onTestFinished(() => second.dispose());
+  const connection = await bareConnection(first.ports.plain);
+  const createOn = async (...nodes) => {
+    const name = unique();
+    const assignments = nodes.map((node, partitionIndex) => ({ partitionIndex, brokerIds: [node] }));
+    await createTopicsV7.api.async(
+      connection,
+      [{ name, numPartitions: -1, replicationFactor: -1, assignments, configs: [] }],
+      10_000,
+      false,
+    );
+    return name;
+  };
+  const groups = range(30).map((n) => `group${n}`);
+  const findCoordinators = () =>
+    findCoordinatorV4.api.async(connection, 0, groups).then(
+      ({ coordinators }) => coordinators,
+      () => [],
+    );
+  await until(findCoordinators).toHaveLength(groups.length);
+  const listenTo = async (name, coordinatorNode) => {
+    const { key } = (await findCoordinators()).find(({ nodeId }) => nodeId === coordinatorNode);
+    const jms = client(`heartbeat=3000&consumerGroup=${key}`, {}, first.url());
+    const seen = [];
+    await jms.listen(name, (text) => void seen.push(text)).start();
+    const send = (text, groupId) => jms.template.convertAndSend(name, text, { groupId });
+    await send('before');
+    await until(() => seen).toEqual(['before']);
+    return { jms, seen, send };
+  };
+  const leaderless = await listenTo(await createOn(1, 2), 1);
+  const uncoordinated = await listenTo(await createOn(1), 2);
+
+  await second.kill();
+  await untilDown(leaderless.jms, /Fetching partition 1 of .* keeps failing.*leader/);
+  await leaderless.send('other partition', keysFor(0, 2)[0]);
+  await until(() => leaderless.seen).toContain('other partition');
+  await until(() => uncoordinated.jms.events.listenerError[0]?.error.message).toContain('no heartbeat');
+  await untilDown(uncoordinated.jms, /rebalance of the group .*coordinator can be reached/);
+
+  await second.restart();
+  for (const { jms, seen, send } of [leaderless, uncoordinated]) {
+    await send('after', keysFor(1, 2)[0]);
+    await expect.poll(() => seen, { timeout: 60_000 }).toContain('after');
+    await untilUp(jms);
+  }
+});
 
 test(
   'while brokers are killed in turn, sends and transactions are stored once and in order',

@@ -149,7 +149,7 @@ describe('a partition that moves', () => {
         await template.convertAndSend(output, name);
         await wait;
       };
-    jms.listen(input, relay(jms.template, 'stuck', stuck.opened), { transacted: true });
+    const container = jms.listen(input, relay(jms.template, 'stuck', stuck.opened), { transacted: true });
     await jms.start();
     await until(() => began).toEqual(['stuck']);
     other.listen(input, relay(other.template, 'other'), { transacted: true });
@@ -157,7 +157,11 @@ describe('a partition that moves', () => {
     await other.start();
     await until(() => seen).toEqual(['other']);
     stuck.open();
-    await until(() => jms.events.listenerError[0]?.error).toMatchObject({ code: 'TRANSACTION_ROLLED_BACK' });
+    await until(() => jms.events.listenerError[0]?.error).toMatchObject({
+      code: 'TIMEOUT',
+      message: expect.stringContaining('handoverTimeout'),
+    });
+    await container.stop();
     await other.template.convertAndSend(output, 'last');
     await until(() => seen).toEqual(['other', 'last']);
   });

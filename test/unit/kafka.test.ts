@@ -8,6 +8,7 @@ import { decodeMessage } from '../../transports/kafka/codec/message.js';
 import { fieldOf, textOf } from '../../transports/kafka/codec/binary-text.js';
 import { encodeBatch, encodeRecord } from '../../transports/kafka/codec/records.js';
 import { assign, decodeSubscription, encodeSubscription } from '../../transports/kafka/consuming/assignor.js';
+import { PartitionScheduler } from '../../transports/kafka/consuming/partition-scheduler.js';
 import { OffsetTracker } from '../../transports/kafka/consuming/offset-tracker.js';
 import { KafkaProtocolError } from '../../transports/kafka/errors.js';
 import { PartitionQueue } from '../../transports/kafka/producing/partition-queue.js';
@@ -139,6 +140,25 @@ test('an assignment gives no partition two owners, and is even after the handove
     first.forEach((own, member) => expect(second[member]).toEqual(expect.arrayContaining(own)));
   };
   fc.assert(fc.property(fc.integer({ min: 1, max: 6 }), fc.array(fc.nat(7), { minLength: 1, maxLength: 20 }), check));
+});
+
+test('the next partition has the fewest records in flight, and among equals has waited longest', () => {
+  const step = fc.tuple(fc.constantFrom('add', 'remove', 'serve', 'acknowledge'), fc.nat(11));
+  const check = (steps) => {
+    const scheduler = new PartitionScheduler();
+    const partitions = range(12).map((index) => ({ load: 0, lastServed: -index, heapIndex: -1 }));
+    const ready = new Set();
+    for (const [action, index] of steps) {
+      const partition = partitions[index];
+      if (action === 'serve') scheduler.markServed(partition, 1);
+      else if (action === 'acknowledge') scheduler.changeLoad(partition, -Math.min(1, partition.load));
+      else scheduler[action](partition);
+      if (action === 'add') ready.add(partition);
+      if (action === 'remove') ready.delete(partition);
+      expect(scheduler.first).toBe([...ready].sort((a, b) => a.load - b.load || a.lastServed - b.lastServed)[0]);
+    }
+  };
+  fc.assert(fc.property(fc.array(step, { minLength: 100, maxLength: 200 }), check));
 });
 
 test('a member gives its generation in the user data too, where Java before 3.4 looks for it', () => {

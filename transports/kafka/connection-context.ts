@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { SubscriptionTracker } from '../../src/transport/toolkit.js';
+import { SubscriptionTracker, type JmsError } from '../../src/transport/toolkit.js';
 import type { Cluster } from './cluster/cluster.js';
 import { TopicMetadataCache } from './cluster/topic-metadata-cache.js';
 import type { PartitionOffsets } from './consuming/partition-assignment.js';
@@ -11,12 +11,27 @@ import type { Settings } from './settings.js';
  */
 export type CleanupTask = (context: ConnectionContext) => Promise<unknown>;
 
+/** The state that a transport carries over from a lost connection to the next. */
+export interface TransportState {
+  /** The cleanup tasks that lost connections could not run. */
+  readonly pendingCleanup: Set<CleanupTask>;
+  /** For each consumer group whose session has timed out, when its coordinator last responded. */
+  readonly coordinatorOutages: Map<string, number>;
+  /**
+   * The refusals that have ended subscriptions: of fetches by topic, and of commits by topic and group. Subscribing again
+   * succeeds, so without these `health()` would show a listener as up between its failures.
+   */
+  readonly fetchRefusals: Map<string, JmsError>;
+  readonly commitRefusals: Map<string, JmsError>;
+}
+
 /** The state that the sessions of one connection share. */
 export class ConnectionContext {
   readonly cluster: Cluster;
   readonly settings: Settings;
   readonly topics: TopicMetadataCache;
   readonly clientId: string | undefined;
+  readonly transportState: TransportState;
   /** Identifies the messages that this connection publishes, for `noLocal`. */
   readonly origin = randomUUID();
   readonly subscriptions = new SubscriptionTracker();
@@ -29,7 +44,8 @@ export class ConnectionContext {
   /** The committed offsets of each temporary queue of this connection, which no consumer group stores. */
   readonly temporaryOffsets = new Map<string, PartitionOffsets>();
 
-  constructor(cluster: Cluster, clientId: string | undefined) {
+  constructor(cluster: Cluster, clientId: string | undefined, transportState: TransportState) {
+    this.transportState = transportState;
     this.cluster = cluster;
     this.settings = cluster.settings;
     this.topics = new TopicMetadataCache(cluster);

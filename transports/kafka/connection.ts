@@ -12,7 +12,7 @@ import {
 } from '../../src/transport/toolkit.js';
 import { Cluster } from './cluster/cluster.js';
 import { TEMPORARY_PREFIX } from './codec/message.js';
-import { ConnectionContext, type CleanupTask } from './connection-context.js';
+import { ConnectionContext, type CleanupTask, type TransportState } from './connection-context.js';
 import { subscriptionGroup } from './consuming/subscription-source.js';
 import { ignoring } from './errors.js';
 import { managementOf } from './management.js';
@@ -42,14 +42,14 @@ export class KafkaConnection implements TransportConnection {
   readonly #context: ConnectionContext;
   readonly #producers: ProducerPool;
 
-  /** `pendingCleanup` holds the cleanup tasks that earlier, lost connections could not run. */
   static async open(
     settings: Settings,
     login: ConnectOptions,
-    pendingCleanup: Set<CleanupTask>,
+    state: TransportState,
     deadline: Deadline,
   ): Promise<KafkaConnection> {
-    const context = new ConnectionContext(await Cluster.open(settings, login, deadline), login.clientId);
+    const { pendingCleanup } = state;
+    const context = new ConnectionContext(await Cluster.open(settings, login, deadline), login.clientId, state);
     context.cluster.onLost = (error) => {
       for (const task of context.cleanupTasks) pendingCleanup.add(task);
       login.onLost(error);

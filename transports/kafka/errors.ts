@@ -48,6 +48,12 @@ export const ignoring =
     logIgnored('making a request to Kafka', error);
   };
 
+/** Whether the broker will refuse the same request again, also after the consumer has subscribed anew. */
+export const isLastingRefusal = (error: unknown): error is KafkaProtocolError =>
+  error instanceof KafkaProtocolError &&
+  !error.isRetriable &&
+  !isProtocolError(error, 'UNKNOWN_MEMBER_ID', 'ILLEGAL_GENERATION', 'REBALANCE_IN_PROGRESS');
+
 /** Whether a socket has failed. The rest of the cluster may still be reachable. */
 export const isNetworkError = (error: unknown): boolean =>
   !(error instanceof KafkaProtocolError) && hasCode(error, 'CONNECTION_LOST', 'CONNECTION_FAILED');

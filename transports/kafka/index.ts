@@ -1,5 +1,5 @@
 import type { Transport } from '../../src/transport/port.js';
-import type { CleanupTask } from './connection-context.js';
+import type { TransportState } from './connection-context.js';
 import { KafkaConnection } from './connection.js';
 import type { KafkaOptions } from './options.js';
 import { settingsOf } from './settings.js';
@@ -9,6 +9,11 @@ export type { KafkaOptions } from './options.js';
 /** Apache Kafka: the transport of `kafka://` and `kafka+ssl://` URLs. It needs the package `@platformatic/kafka`. */
 export function kafka(options: KafkaOptions = {}): Transport {
   const settings = settingsOf(options);
-  const pendingCleanup = new Set<CleanupTask>();
-  return { connect: (login, deadline) => KafkaConnection.open(settings, login, pendingCleanup, deadline) };
+  const state: TransportState = {
+    pendingCleanup: new Set(),
+    coordinatorOutages: new Map(),
+    fetchRefusals: new Map(),
+    commitRefusals: new Map(),
+  };
+  return { connect: (login, deadline) => KafkaConnection.open(settings, login, state, deadline) };
 }

@@ -39,7 +39,7 @@ export class SessionTransaction {
   async commit(received: readonly Delivery[]): Promise<void> {
     const records = this.rollback();
     const deliveries = received.filter(isKafkaDelivery);
-    const owners = [...new Set(deliveries.map(({ record }) => record.owner))];
+    const owners = [...new Set(deliveries.map(({ owner }) => owner))];
     await withCommitLocks(owners, () => this.#commit(records, deliveries, owners));
   }
 
@@ -48,10 +48,9 @@ export class SessionTransaction {
     deliveries: readonly KafkaDelivery[],
     owners: readonly AssignedPartitions[],
   ): Promise<void> {
-    const inFlight = deliveries.map(({ record }) => record);
     const inGroups = owners.filter(({ assignment }) => assignment.commitsToBroker);
     try {
-      if (!inFlight.every((record) => record.owner.owns(record))) throw partitionRevoked();
+      if (!deliveries.every(({ owner, record }) => owner.owns(record))) throw partitionRevoked();
       if (records.length + inGroups.length > 0) {
         await this.#producers.commit({
           records,
@@ -60,15 +59,15 @@ export class SessionTransaction {
             for (const owner of inGroups)
               await owner.commitInTransaction(
                 transaction,
-                inFlight.filter((record) => record.owner === owner),
+                deliveries.filter((delivery) => delivery.owner === owner).map(({ record }) => record),
               );
           },
         });
       }
-      for (const record of inFlight) record.owner.acknowledge(record);
+      for (const { owner, record } of deliveries) owner.acknowledge(record);
     } catch (error) {
       for (const subscription of new Set(deliveries.map((each) => each.subscription))) {
-        const own = deliveries.filter((each) => each.subscription === subscription).map(({ record }) => record);
+        const own = deliveries.filter((each) => each.subscription === subscription);
         // If the outcome is in doubt the consumer has to end, because its next commit could overwrite the offsets of
         // this transaction.
         if (hasCode(error, 'TRANSACTION_ROLLED_BACK')) subscription.redeliver(own);

@@ -50,8 +50,11 @@ export class KafkaSession implements TransportSession {
   }
 
   async subscribe(options: SubscribeOptions): Promise<TransportSubscription> {
-    const subscription = await KafkaSubscription.open(this.#context, options, (ended) =>
-      this.#subscriptions.delete(ended),
+    const subscription = await KafkaSubscription.open(
+      this.#context,
+      options,
+      this.#transaction !== undefined,
+      (ended) => this.#subscriptions.delete(ended),
     );
     this.#subscriptions.add(subscription);
     return subscription;

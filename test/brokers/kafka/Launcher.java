@@ -11,7 +11,10 @@ import kafka.server.KafkaConfig;
 import kafka.server.KafkaRaftServer;
 import kafka.tools.StorageTool;
 import org.apache.kafka.clients.admin.Admin;
+import org.apache.kafka.common.acl.AccessControlEntryFilter;
+import org.apache.kafka.common.acl.AclBindingFilter;
 import org.apache.kafka.common.acl.AclOperation;
+import org.apache.kafka.common.acl.AclPermissionType;
 import org.apache.kafka.common.resource.ResourceType;
 import org.apache.kafka.common.utils.Time;
 import org.apache.kafka.metadata.authorizer.StandardAuthorizer;
@@ -37,7 +40,7 @@ public class Launcher {
     config.put("transaction.state.log.min.isr", "1");
     config.put("offsets.topic.num.partitions", "3");
     config.put("transaction.state.log.num.partitions", "3");
-    // A node that was killed may come back only when the controller has missed it.
+    // A node that was killed can rejoin only after its session on the controller has expired.
     config.put("broker.session.timeout.ms", System.getProperty("sessionTimeout", "3000"));
     config.put("broker.heartbeat.interval.ms", "250");
     config.put("transaction.abort.timed.out.transaction.cleanup.interval.ms", "1000");
@@ -75,7 +78,7 @@ public class Launcher {
   }
 
   /**
-   * Starts the controller alone, until it has missed the broker. A broker that starts sooner leads its partitions for a
+   * Starts the controller alone, and waits until it has fenced the broker. A broker that starts sooner leads its partitions for a
    * moment and then loses them, and Kafka 4.4 drops the markers of a transaction that ends while they have no leader.
    */
   static void awaitFencing(KafkaRaftServer server) throws Exception {
@@ -124,15 +127,24 @@ public class Launcher {
     if (!Boolean.getBoolean("stock")) config.put("authorizer.class.name", Permissions.class.getName());
   }
 
-  /** Allows everything but writing to a topic, or reading in a group, whose name starts with `forbidden.`. */
+  /**
+   * Allows everything except what a DENY entry in the ACLs names, and writing to a topic or reading in a group whose name
+   * starts with `forbidden.`.
+   */
   public static class Permissions extends StandardAuthorizer {
     @Override
     public List<AuthorizationResult> authorize(AuthorizableRequestContext context, List<Action> actions) {
       return actions.stream().map(action -> {
         var resource = action.resourcePattern();
         var guarded = resource.resourceType() == ResourceType.GROUP ? AclOperation.READ : AclOperation.WRITE;
-        return resource.name().startsWith("forbidden.") && action.operation() == guarded ? AuthorizationResult.DENIED : AuthorizationResult.ALLOWED;
+        var isForbidden = resource.name().startsWith("forbidden.") && action.operation() == guarded;
+        return isForbidden || hasDenyEntry(action) ? AuthorizationResult.DENIED : AuthorizationResult.ALLOWED;
       }).toList();
+    }
+
+    boolean hasDenyEntry(Action action) {
+      var entry = new AccessControlEntryFilter(null, null, action.operation(), AclPermissionType.DENY);
+      return aclCount() > 0 && acls(new AclBindingFilter(action.resourcePattern().toFilter(), entry)).iterator().hasNext();
     }
   }
 }

@@ -37,6 +37,8 @@ export interface RetryOptions {
   readonly signal?: AbortSignal;
   /** Decides which failures are retried. Default: the transient ones. */
   readonly shouldRetry?: (error: unknown) => boolean;
+  /** How long to retry. Default: `RETRY_TIMEOUT`. */
+  readonly timeout?: number;
 }
 
 /**
@@ -110,15 +112,18 @@ export class Cluster {
     return response;
   }
 
-  /** Retries `work` while it fails with a transient error, for up to `RETRY_TIMEOUT`. */
-  async retry<T>(work: () => Promise<T>, { signal, shouldRetry = isRetriable }: RetryOptions = {}): Promise<T> {
+  /** Retries `work` while it fails with a transient error. */
+  async retry<T>(
+    work: () => Promise<T>,
+    { signal, shouldRetry = isRetriable, timeout = RETRY_TIMEOUT }: RetryOptions = {},
+  ): Promise<T> {
     let giveUpAt: number | undefined;
     for (let failures = 1; ; failures++) {
       try {
         return await work();
       } catch (error) {
         this.ended.throwIfAborted();
-        giveUpAt ??= performance.now() + RETRY_TIMEOUT;
+        giveUpAt ??= performance.now() + timeout;
         if (!shouldRetry(error) || performance.now() > giveUpAt || !(await this.backOff(error, failures, signal))) {
           this.ended.throwIfAborted();
           throw error;

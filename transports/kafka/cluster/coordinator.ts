@@ -1,12 +1,14 @@
 import type { Endpoint } from '../../../src/transport/toolkit.js';
 import type { ApiName, Request, Response } from '../driver.js';
-import { isNetworkError, isProtocolError } from '../errors.js';
+import { isNetworkError, isProtocolError, isRetriable } from '../errors.js';
 import type { Cluster, RetryOptions } from './cluster.js';
 
 const KEY_TYPES = { group: 0, transaction: 1 };
 
 /** The broker that coordinates one consumer group or one transactional id. It is looked up again when it moves. */
 export class Coordinator {
+  /** The latest failure of a request, which explains why a call that is being retried has not returned. */
+  lastFailure: { readonly at: number; readonly error: unknown } | undefined;
   readonly #cluster: Cluster;
   readonly #findRequest: Request<'findCoordinatorV4'>;
   #endpoint: Endpoint | undefined;
@@ -31,6 +33,7 @@ export class Coordinator {
         this.#endpoint ??= await this.#find();
         return await work(this.#endpoint);
       } catch (error) {
+        if (isRetriable(error)) this.lastFailure = { at: performance.now(), error };
         if (isNetworkError(error) || isProtocolError(error, 'NOT_COORDINATOR', 'COORDINATOR_NOT_AVAILABLE'))
           this.#endpoint = undefined;
         throw error;

@@ -7,6 +7,9 @@ import { BATCH_HEADER_SIZE, IS_TRANSACTIONAL } from './records.js';
 export interface FetchedPartition {
   readonly partition: number;
   readonly errorCode: number;
+  readonly highWatermark: number;
+  /** Where the oldest open transaction begins, or the high watermark if there is none. */
+  readonly lastStableOffset: number;
   /** The first offset of each aborted transaction, with its producer. */
   readonly abortedTransactions: readonly { readonly producerId: bigint; readonly firstOffset: number }[];
   readonly batches: Buffer;
@@ -43,9 +46,18 @@ export function readFetchResponse(reader: Reader): FetchResponse {
   const readPartition = (): FetchedPartition => {
     const partition = reader.readInt32();
     const partitionErrorCode = reader.readInt16();
+    const highWatermark = Number(reader.readInt64());
+    const lastStableOffset = Number(reader.readInt64());
     const readAbort = () => ({ producerId: reader.readInt64(), firstOffset: Number(reader.readInt64()) });
-    const abortedTransactions = reader.skip(24).readArray(readAbort);
-    return { partition, errorCode: partitionErrorCode, abortedTransactions, batches: reader.skip(4).readBytes() };
+    const abortedTransactions = reader.skip(8).readArray(readAbort);
+    return {
+      partition,
+      errorCode: partitionErrorCode,
+      highWatermark,
+      lastStableOffset,
+      abortedTransactions,
+      batches: reader.skip(4).readBytes(),
+    };
   };
   return { errorCode, partitions: reader.skip(4).readArray(() => reader.skip(16).readArray(readPartition))[0] ?? [] };
 }

@@ -1,7 +1,17 @@
-import { JmsError, Mutex, noop, quote, toJmsError } from '../../../src/transport/toolkit.js';
+import {
+  Deferred,
+  JmsError,
+  Mutex,
+  debug,
+  logIgnored,
+  noop,
+  quote,
+  toJmsError,
+  type Delivery,
+} from '../../../src/transport/toolkit.js';
 import { METADATA_MAX_AGE, type TopicMetadata } from '../cluster/topic-metadata-cache.js';
-import type { RawRecord } from '../codec/fetch-response.js';
 import type { ConnectionContext } from '../connection-context.js';
+import { isProtocolError } from '../errors.js';
 import { Fetcher, type FetchListener } from './fetcher.js';
 import { OffsetTracker } from './offset-tracker.js';
 import type {
@@ -10,33 +20,28 @@ import type {
   RebalanceListener,
   TxnOffsetCommit,
 } from './partition-assignment.js';
+import { PartitionScheduler } from './partition-scheduler.js';
+import { PartitionState, type InFlightRecord, type Revocation } from './partition-state.js';
+import { chooseRecall, type WindowOptions } from './window-balance.js';
 
 /** Acknowledgements are batched for this long. If the process dies meanwhile, their records are delivered again. */
 const COMMIT_DELAY = 50;
 
-/** A record that has been delivered to the consumer. */
-export interface InFlightRecord {
-  readonly owner: AssignedPartitions;
-  readonly tracker: OffsetTracker;
-  readonly raw: RawRecord;
-  /** The number of earlier delivery attempts. */
-  readonly attempts: number;
-}
+/** How long the window may stay unevenly shared before records are recalled. Quick handlers even it out sooner. */
+const RECALL_DELAY = 25;
 
-export type RecordListener = Omit<FetchListener, 'onOffsetOutOfRange'>;
-
-interface PartitionState {
-  /** Undefined until the committed offset has been fetched. */
-  tracker: OffsetTracker | undefined;
-  /** Whether the partition started at a committed offset, so that deleted offsets after it are a loss to report. */
-  hadCommittedOffset?: boolean;
-  /** Set from the partition's revocation until its release. */
-  revocation: { readonly timer: NodeJS.Timeout; isOverdue: boolean } | undefined;
+/** The subscription that the records of the partitions go to. */
+export interface RecordListener extends Omit<FetchListener, 'onBuffered' | 'onOffsetOutOfRange'>, WindowOptions {
+  /** Whether the partitions get equal shares of the window. Otherwise they only take turns. */
+  readonly sharesWindow: boolean;
+  /** See `SubscribeOptions.revoke`. */
+  revoke(deliveries: readonly Delivery[], expired: AbortSignal): Promise<void>;
 }
 
 /**
  * The partitions that are assigned to a consumer, and their offsets. A revoked partition is released only when its
- * records are acknowledged and committed, so that the next owner neither repeats nor overtakes them.
+ * running handlers have finished and their offsets are committed, so that the next owner neither repeats nor overtakes
+ * them.
  */
 export class AssignedPartitions implements RebalanceListener {
   readonly assignment: PartitionAssignment;
@@ -46,7 +51,14 @@ export class AssignedPartitions implements RebalanceListener {
   readonly #listener: RecordListener;
   readonly #fetcher: Fetcher;
   readonly #states = new Map<number, PartitionState>();
+  readonly #scheduler = new PartitionScheduler<PartitionState>();
   readonly #metadataTimer: NodeJS.Timeout;
+  #recallTimer: NodeJS.Timeout | undefined;
+  /** Whether the latest assignment was empty. */
+  #isStandby = false;
+  #inFlightCount = 0;
+  /** How many records the listener held at most when it last granted credit. */
+  #window = 0;
   #loading: Promise<unknown> = Promise.resolve();
 
   #commitTimer: NodeJS.Timeout | undefined;
@@ -70,6 +82,8 @@ export class AssignedPartitions implements RebalanceListener {
       get maxFetchBytes() {
         return listener.maxFetchBytes;
       },
+      concurrency: listener.concurrency,
+      onBuffered: (partition) => this.#scheduler.add(this.#states.get(partition) as PartitionState),
       onEntries: () => listener.onEntries(),
       onOffsetOutOfRange: (partition, next, start) => this.#resetOffset(partition, next, start),
       onUnreadable: (error) => listener.onUnreadable(error),
@@ -94,30 +108,67 @@ export class AssignedPartitions implements RebalanceListener {
 
   onAssigned(partitions: readonly number[]): void {
     if (this.#isClosing) return;
+    this.#isStandby = partitions.length === 0;
     for (const [partition, state] of this.#states) {
-      if (partitions.includes(partition)) this.#cancelRevocation(partition, state);
-      else this.#revoke(partition, state);
+      if (partitions.includes(partition)) this.#cancelRevocation(state);
+      else this.#revoke(state);
     }
     const added = partitions.filter((partition) => !this.#states.has(partition));
     if (added.length > 0) this.#loading = Promise.all([this.#loading, this.#load(added).catch(this.#fail)]).then(noop);
     this.#fetcher.sendFetches();
   }
 
-  /**
-   * The next record to deliver. It counts as acknowledged unless the caller marks it as unacknowledged in its tracker.
-   */
+  onPartitionsLost(error: JmsError): void {
+    if (this.#loss) return;
+    const deliveries = [...this.#states.values()].flatMap(({ inFlight }) => [...inFlight.values()]);
+    void this.#listener.revoke(deliveries, AbortSignal.abort(error));
+    this.onLost(error);
+  }
+
+  /** The next record to deliver. The caller has to pass it to `markDelivered` or `acknowledge`. */
   next(): InFlightRecord | undefined {
-    for (let entry = this.#fetcher.take(); entry; entry = this.#fetcher.take()) {
-      const tracker = this.#states.get(entry.partition)?.tracker as OffsetTracker;
-      const attempts = tracker.advanceTo(entry.offset);
-      this.#commitSoon();
-      if (entry.fields !== undefined && attempts !== undefined) return { owner: this, tracker, raw: entry, attempts };
+    for (let state = this.#scheduler.first; state; state = this.#scheduler.first) {
+      const record = state.isDeliverable ? (state.takeRequeued() ?? this.#takeFetched(state)) : undefined;
+      if (record) return record;
+      this.#scheduler.remove(state);
     }
     return undefined;
   }
 
-  sendFetches(): void {
+  markDelivered(record: InFlightRecord, delivery: Delivery): void {
+    const { state, tracker, raw, attempts } = record;
+    tracker.markUnacknowledged(raw.offset, attempts);
+    state.inFlight.set(record, delivery);
+    this.#inFlightCount++;
+    record.isCounted = this.#listener.sharesWindow;
+    this.#scheduler.markServed(state, record.isCounted ? 1 : 0);
+  }
+
+  /** Called when the subscription has delivered all that it can. Fetches more, and corrects an unevenly shared window. */
+  afterDelivering(): void {
     this.#fetcher.sendFetches();
+    if (this.#states.size > 1 && this.#scheduler.first && this.#listener.sharesWindow && !this.#isClosing)
+      this.#recallTimer ??= setTimeout(this.#evenOutWindow, RECALL_DELAY);
+  }
+
+  /**
+   * Called with the subscription's credit after each grant. A listener grants all the room that it has, so this shows its
+   * current window, which `resize()` does not: that only ever grows.
+   */
+  observeWindow(credit: number): void {
+    const window = this.#inFlightCount + credit;
+    if (window > this.#window) {
+      // During a revocation or a recall, the count includes records that the listener has already dropped.
+      if (![...this.#states.values()].every(({ isDeliverable }) => isDeliverable)) return;
+      this.#resetLoads();
+    }
+    this.#window = window;
+  }
+
+  stallReason(): JmsError | undefined {
+    if (this.#isStandby) return this.assignment.stallReason();
+    const refusal = this.#context.transportState.fetchRefusals.get(this.#fetcher.topic.name);
+    return refusal ?? this.assignment.stallReason() ?? this.#fetcher.stallReason();
   }
 
   /** Resolves with a function that tells whether every record that is available now has been taken. */
@@ -132,13 +183,23 @@ export class AssignedPartitions implements RebalanceListener {
     return this.#loss === undefined && this.#states.get(raw.partition)?.tracker === tracker;
   }
 
-  throwIfLost(): void {
-    if (this.#loss) throw this.#loss;
+  /** Throws if an acknowledgement of the record would come too late to be committed. */
+  throwIfGone({ state }: InFlightRecord): void {
+    const error = this.#loss ?? state.revocation?.error;
+    if (error) throw error;
   }
 
-  acknowledge({ tracker, raw }: InFlightRecord): void {
-    tracker.acknowledge(raw.offset);
+  acknowledge(record: InFlightRecord): void {
+    record.tracker.acknowledge(record.raw.offset);
+    this.#removeInFlight(record);
     this.#commitSoon();
+  }
+
+  /** Delivers a record again, before the later records of its partition. */
+  requeue(record: InFlightRecord, attempts: number): void {
+    if (!this.#removeInFlight(record) || !this.owns(record)) return;
+    record.state.requeue(record, attempts);
+    this.#scheduler.add(record.state);
   }
 
   /** The caller must hold `commitLock`. */
@@ -168,7 +229,10 @@ export class AssignedPartitions implements RebalanceListener {
   }
 
   readonly #fail = (error: unknown): void => {
-    if (!this.#isClosing) this.onLost(toJmsError(error, 'BROKER_REFUSED', 'Consuming failed'));
+    if (this.#isClosing) return logIgnored('consuming, after the consumer was closed', error);
+    const failure = toJmsError(error, 'BROKER_REFUSED', 'Consuming failed');
+    if (isProtocolError(error, 'UNKNOWN_MEMBER_ID')) this.onPartitionsLost(failure);
+    else this.onLost(failure);
   };
 
   #stop(): void {
@@ -176,14 +240,86 @@ export class AssignedPartitions implements RebalanceListener {
     this.#fetcher.stop();
     clearInterval(this.#metadataTimer);
     clearTimeout(this.#commitTimer);
+    clearTimeout(this.#recallTimer);
     for (const { revocation } of this.#states.values()) clearTimeout(revocation?.timer);
   }
 
+  #takeFetched(state: PartitionState): InFlightRecord | undefined {
+    const { partition } = state;
+    const tracker = state.tracker as OffsetTracker;
+    for (let entry = this.#fetcher.take(partition); entry; entry = this.#fetcher.take(partition)) {
+      const attempts = tracker.advanceTo(entry.offset);
+      this.#commitSoon();
+      if (attempts === undefined) this.#skipAcknowledged(partition, tracker);
+      else if (entry.fields !== undefined) return { state, tracker, raw: entry, attempts, isCounted: false };
+    }
+    return undefined;
+  }
+
+  /** An earlier consumer may have acknowledged millions of records beyond a held one, and those need not be fetched. */
+  #skipAcknowledged(partition: number, tracker: OffsetTracker): void {
+    const end = tracker.acknowledgedUntil;
+    if (this.#fetcher.countBuffered(partition) > 0 || end <= tracker.position) return;
+    tracker.advanceTo(end - 1);
+    this.#fetcher.add(partition, end);
+  }
+
+  /**
+   * Stops counting the records that are in flight now. A listener widens its window when it holds a message whose dead
+   * letter was refused, and that message must not put its partition behind the others for as long as it is held.
+   */
+  #resetLoads(): void {
+    for (const state of this.#states.values()) {
+      for (const record of state.inFlight.keys()) record.isCounted = false;
+      this.#scheduler.changeLoad(state, -state.load);
+    }
+  }
+
+  /** Returns whether the record was in flight. */
+  #removeInFlight(record: InFlightRecord): boolean {
+    if (!record.state.inFlight.delete(record)) return false;
+    this.#inFlightCount--;
+    if (record.isCounted) this.#scheduler.changeLoad(record.state, -1);
+    return true;
+  }
+
+  readonly #evenOutWindow = (): void => {
+    this.#recallTimer = undefined;
+    if (this.#inFlightCount < this.#window) return;
+    const countWaiting = (state: PartitionState) => state.requeuedCount + this.#fetcher.countBuffered(state.partition);
+    const records = chooseRecall([...this.#states.values()], countWaiting, this.#listener);
+    if (records[0]) void this.#recall(records[0].state, records);
+  };
+
+  /**
+   * Requeues those of the records that the consumer drops, and lets it finish the others. Each record is revoked by
+   * itself, because one that is still in flight when its revocation resolves is then known to have been dropped.
+   */
+  async #recall(state: PartitionState, records: readonly InFlightRecord[]): Promise<void> {
+    const { signal: neverExpires } = new AbortController();
+    const recallOne = async (record: InFlightRecord) => {
+      const delivery = state.inFlight.get(record);
+      if (delivery) await this.#listener.revoke([delivery], neverExpires);
+      if (!this.#isClosing) this.requeue(record, record.attempts);
+      if (state.isDeliverable) this.#listener.onEntries();
+    };
+    debug?.(
+      `Kafka: recalling ${records.length} records of partition ${state.partition} of ${quote(this.#fetcher.topic.name)}`,
+    );
+    state.pendingRecalls++;
+    // The partition does not wait for ever, because the application may never acknowledge a message that it has.
+    const resumed = new Deferred<unknown>();
+    const timer = setTimeout(resumed.resolve, this.#context.settings.handoverTimeout).unref();
+    void Promise.all(records.toReversed().map(recallOne)).then(resumed.resolve);
+    await resumed.promise;
+    clearTimeout(timer);
+    state.pendingRecalls--;
+    this.#scheduler.add(state);
+    this.#listener.onEntries();
+  }
+
   async #load(partitions: readonly number[]): Promise<void> {
-    const states = partitions.map((partition): [number, PartitionState] => [
-      partition,
-      { tracker: undefined, revocation: undefined },
-    ]);
+    const states = new Map(partitions.map((partition) => [partition, new PartitionState(partition)]));
     for (const [partition, state] of states) this.#states.set(partition, state);
     if (partitions.some((partition) => partition >= this.partitionCount)) await this.#refreshMetadata();
     const committed = await this.assignment.fetchOffsets(partitions);
@@ -196,23 +332,37 @@ export class AssignedPartitions implements RebalanceListener {
     this.#fetcher.sendFetches();
   }
 
-  #cancelRevocation(partition: number, state: PartitionState): void {
+  /** A later rebalance has assigned the partition to this consumer again, before it was released. */
+  #cancelRevocation(state: PartitionState): void {
     if (state.revocation === undefined) return;
     clearTimeout(state.revocation.timer);
     state.revocation = undefined;
-    if (state.tracker) this.#fetcher.add(partition, state.tracker.position);
+    void this.#recall(state, [...state.inFlight.keys()]);
+    if (state.tracker) this.#fetcher.add(state.partition, state.tracker.position);
   }
 
-  #revoke(partition: number, state: PartitionState): void {
+  #revoke(state: PartitionState): void {
     if (state.revocation) return;
-    const giveUp = () => {
-      revocation.isOverdue = true;
+    const { handoverTimeout } = this.#context.settings;
+    const where = `partition ${state.partition} of ${quote(this.#fetcher.topic.name)}`;
+    const expiry = new AbortController();
+    const complete = () => {
+      clearTimeout(revocation.timer);
+      revocation.isComplete = true;
       this.#commitSoon();
     };
-    const revocation = { timer: setTimeout(giveUp, this.#context.settings.handoverTimeout), isOverdue: false };
+    const expire = () => {
+      const problem = `The messages of ${where}, which moves to another consumer, were not acknowledged within the 'handoverTimeout' of ${handoverTimeout} ms.`;
+      const remedy = "They are delivered again. Raise 'handoverTimeout' if handlers need longer.";
+      revocation.error = new JmsError('TIMEOUT', `${problem} ${remedy}`);
+      expiry.abort(revocation.error);
+      complete();
+    };
+    const revocation: Revocation = { timer: setTimeout(expire, handoverTimeout), isComplete: false };
+    debug?.(`Kafka: revoking ${where}, with ${state.inFlight.size} records in flight`);
     state.revocation = revocation;
-    this.#fetcher.remove(partition);
-    this.#commitSoon();
+    this.#fetcher.remove(state.partition);
+    void this.#listener.revoke([...state.inFlight.values()], expiry.signal).then(complete);
     this.#listener.onEntries();
   }
 
@@ -221,7 +371,7 @@ export class AssignedPartitions implements RebalanceListener {
     const tracker = state.tracker as OffsetTracker;
     const where = `partition ${partition} of ${quote(this.#fetcher.topic.name)}`;
     if (start <= next) {
-      state.tracker = new OffsetTracker({ offset: start, metadata: '' });
+      state.reset(new OffsetTracker({ offset: start, metadata: '' }));
       const problem = `The log of ${where} has been cut back before offset ${next}, so it is read again from its start.`;
       this.#listener.onUnreadable(new JmsError('NOT_FOUND', problem));
     } else if (next > 0 || state.hadCommittedOffset) {
@@ -252,20 +402,20 @@ export class AssignedPartitions implements RebalanceListener {
   async #commitAndRelease(): Promise<void> {
     this.#commitTimer = undefined;
     try {
-      this.throwIfLost();
+      if (this.#loss) throw this.#loss;
       const offsets: PartitionOffsets = new Map();
-      const released = new Map<number, PartitionState['revocation']>();
+      const released = new Map<number, Revocation>();
       for (const [partition, { tracker, revocation }] of this.#states) {
-        if (revocation && (revocation.isOverdue || (tracker?.isFullyAcknowledged ?? true)))
-          released.set(partition, revocation);
+        if (revocation?.isComplete) released.set(partition, revocation);
         if (!tracker?.isDirty) continue;
         tracker.isDirty = false;
         offsets.set(partition, tracker.toCommit());
       }
       if (offsets.size > 0) await this.assignment.commitOffsets(offsets);
       for (const [partition, revocation] of released) {
-        if (this.#states.get(partition)?.revocation !== revocation) continue;
-        clearTimeout(revocation?.timer);
+        const state = this.#states.get(partition);
+        if (state?.revocation !== revocation) continue;
+        for (const record of state.inFlight.keys()) this.#removeInFlight(record);
         this.#states.delete(partition);
         this.assignment.requestRebalance();
       }

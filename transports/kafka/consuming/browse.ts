@@ -27,6 +27,7 @@ export async function* browse(context: ConnectionContext, queue: Destination): A
     context.temporaryOffsets.get(queue.name) ??
     (await queueGroup(context, queue.name).fetchOffsets(queue.name, [...ends.keys()], false));
 
+  const buffered = new Set<number>();
   let arrival = new Deferred();
   let loss: JmsError | undefined;
   const fail = (error: JmsError) => {
@@ -35,6 +36,8 @@ export async function* browse(context: ConnectionContext, queue: Destination): A
   };
   const fetcher: Fetcher = new Fetcher(context, topic, {
     maxFetchBytes: FETCH_BYTES,
+    concurrency: 1,
+    onBuffered: (partition) => buffered.add(partition),
     onEntries: () => arrival.resolve(),
     onOffsetOutOfRange: (partition, next, start) =>
       start > next ? fetcher.skipTo(partition, start) : fetcher.remove(partition),
@@ -50,8 +53,10 @@ export async function* browse(context: ConnectionContext, queue: Destination): A
   try {
     while (loss ?? !fetcher.hasReached(ends)) {
       if (loss) throw loss;
-      const entry = fetcher.take();
-      if (entry === undefined) {
+      const [partition] = buffered;
+      const entry = partition === undefined ? undefined : fetcher.take(partition);
+      if (partition !== undefined && entry === undefined) buffered.delete(partition);
+      else if (entry === undefined) {
         arrival = new Deferred();
         fetcher.sendFetches();
         await arrival.promise;

@@ -3,7 +3,7 @@ import type { RetryOptions } from '../cluster/cluster.js';
 import { Coordinator } from '../cluster/coordinator.js';
 import type { ConnectionContext } from '../connection-context.js';
 import { isProtocolError, isRetriable, isRetriableUnlessNotFound } from '../errors.js';
-import { decodeSubscription } from './assignor.js';
+import { decodeAssignment, decodeSubscription, type PartitionsByTopic } from './assignor.js';
 import type { PartitionOffsets, TxnOffsetCommit } from './partition-assignment.js';
 
 /** Identifies the member that commits. The coordinator refuses a member that it has expelled. */
@@ -101,6 +101,17 @@ export class ConsumerGroup {
       .map(({ memberMetadata }) => memberMetadata)
       .filter(({ length }) => length > 0);
     return subscriptions?.filter((bytes) => decodeSubscription(bytes).topics.includes(topic)).length ?? 0;
+  }
+
+  /** Whether the group is stable, although no member has a partition of the topic or is still releasing one. */
+  async isUnassigned(topic: string): Promise<boolean> {
+    const [group] = (await this.coordinator.request('describeGroupsV5', () => [[this.id], false])).groups;
+    if (group?.groupState !== 'Stable') return false;
+    const hasNone = (partitions: PartitionsByTopic) => (partitions.get(topic) ?? []).length === 0;
+    return group.members.every(
+      ({ memberMetadata, memberAssignment }) =>
+        hasNone(decodeAssignment(memberAssignment)) && hasNone(decodeSubscription(memberMetadata).owned),
+    );
   }
 
   async removeMember(memberId: string): Promise<void> {

@@ -1,21 +1,31 @@
-import { Fifo, JmsError, closedError, quote, reasonOf, toJmsError } from '../../../src/transport/toolkit.js';
+import { JmsError, closedError, quote, sleep, toJmsError } from '../../../src/transport/toolkit.js';
 import type { NodeConnection } from '../cluster/node-connection.js';
 import type { TopicMetadata } from '../cluster/topic-metadata-cache.js';
-import { entriesIn, type FetchedPartition, type LogEntry } from '../codec/fetch-response.js';
+import { entriesIn, type FetchResponse, type FetchedPartition, type LogEntry } from '../codec/fetch-response.js';
 import type { ConnectionContext } from '../connection-context.js';
 import { READ_COMMITTED } from '../driver.js';
-import { KafkaProtocolError, isRetriable } from '../errors.js';
+import { KafkaProtocolError, isLastingRefusal, isRetriable } from '../errors.js';
+import { FetchPosition, sizeOf } from './fetch-position.js';
 
 /** How long a broker delays the response to a fetch that finds no records. */
 const FETCH_MAX_WAIT = 500;
+/** How often partitions without a backlog are polled while a long poll is not possible. */
+const SHORT_POLL_INTERVAL = 100;
+/** The partitions with buffered records share this amount. One is fetched again when it holds less than its share. */
+const LOW_WATER_BYTES = 1_048_576;
+/** Beyond this amount, only enough partitions are fetched to give each handler one. */
+const MAX_BUFFERED_BYTES = 8 * 1_048_576;
+/** The first retries of a partition follow within milliseconds, so the leader's next fetch waits to include it. */
+const QUICK_RETRIES = 4;
 const NO_SESSION = [0, -1] as const;
 
 export interface FetchListener {
-  /**
-   * How many bytes to fetch at a time, or 0 to fetch nothing at present. The buffer holds up to about twice as many for
-   * each broker.
-   */
+  /** How many bytes to fetch at a time, or 0 to fetch nothing at present. */
   readonly maxFetchBytes: number;
+  /** How many partitions the consumer can work on at once. */
+  readonly concurrency: number;
+  /** The partition's buffer has new entries. `onEntries` follows when the whole response has been buffered. */
+  onBuffered(partition: number): void;
   onEntries(): void;
   /** The partition no longer has the offset `next`, and its log now begins at `start`. */
   onOffsetOutOfRange(partition: number, next: number, start: number): void;
@@ -23,26 +33,22 @@ export interface FetchListener {
   onLost(error: JmsError): void;
 }
 
-interface FetchPosition {
-  readonly partition: number;
-  next: number;
-  isFetching: boolean;
-  isUnreadable?: true;
-  /** The offset that was last reported as unreadable. */
-  reportedOffset?: number;
-}
-
-/** Fetches partitions of one topic into a buffer, with one request in flight to each leader. */
+/**
+ * Fetches partitions of one topic, with one request in flight to each leader. Each partition has its own buffer, so that
+ * the backlog of one does not keep the records of the others on the broker.
+ */
 export class Fetcher {
   topic: TopicMetadata;
   readonly #context: ConnectionContext;
   readonly #listener: FetchListener;
   readonly #positions = new Map<number, FetchPosition>();
   readonly #busyLeaders = new Set<number>();
-  readonly #buffer = new Fifo<LogEntry>();
   readonly #stopping = new AbortController();
   #bufferedBytes = 0;
-  #failures = 0;
+  #bufferedPartitions = 0;
+  /** False while nothing has happened that could make a fetch due, which spares `sendFetches` its scan. */
+  #mayBeDue = false;
+  #shortPollTimer: NodeJS.Timeout | undefined;
 
   constructor(context: ConnectionContext, topic: TopicMetadata, listener: FetchListener) {
     this.#context = context;
@@ -50,175 +56,263 @@ export class Fetcher {
     this.#listener = listener;
   }
 
+  /** Starts to fetch a partition at `offset`, and discards what was buffered for it. */
   add(partition: number, offset: number): void {
     this.remove(partition);
-    this.#positions.set(partition, { partition, next: offset, isFetching: false });
+    this.#positions.set(partition, new FetchPosition(this.topic.name, partition, offset));
+    this.#mayBeDue = true;
   }
 
-  /** Moves the fetch position forward, and keeps the records that are already buffered. */
+  /** Moves the fetch position forward to `offset`, if it is not there yet, and keeps the records that are buffered. */
   skipTo(partition: number, offset: number): void {
     const position = this.#positions.get(partition) as FetchPosition;
-    this.#advance(position, [{ fields: undefined, partition, offset: offset - 1 }]);
+    if (offset > position.next) this.#append(position, [{ fields: undefined, partition, offset: offset - 1 }]);
   }
 
   remove(partition: number): void {
-    if (!this.#positions.delete(partition)) return;
-    this.#bufferedBytes = 0;
-    for (const entry of this.#buffer.takeAll()) if (entry.partition !== partition) this.#enqueue(entry);
+    const position = this.#positions.get(partition);
+    if (position === undefined) return;
+    this.#positions.delete(partition);
+    this.#bufferedBytes -= position.bufferedBytes;
+    if (position.buffer.size > 0) this.#bufferedPartitions--;
+    this.#mayBeDue = true;
   }
 
-  take(): LogEntry | undefined {
-    const entry = this.#buffer.shift();
-    if (entry) this.#bufferedBytes -= sizeOf(entry);
+  countBuffered(partition: number): number {
+    return this.#positions.get(partition)?.buffer.size ?? 0;
+  }
+
+  take(partition: number): LogEntry | undefined {
+    const position = this.#positions.get(partition);
+    const entry = position?.buffer.shift();
+    if (position === undefined || entry === undefined) return undefined;
+    const size = sizeOf(entry);
+    const wasFull = this.#bufferedBytes >= MAX_BUFFERED_BYTES;
+    position.bufferedBytes -= size;
+    this.#bufferedBytes -= size;
+    if (position.buffer.size === 0) this.#bufferedPartitions--;
+    if (this.#hasRoomFor(position) || (wasFull && this.#bufferedBytes < MAX_BUFFERED_BYTES)) this.#mayBeDue = true;
     return entry;
   }
 
   /** Whether everything before these offsets has been taken. */
   hasReached(ends: ReadonlyMap<number, number>): boolean {
-    return (
-      this.#buffer.size === 0 &&
-      [...this.#positions.values()].every(
-        ({ partition, next, isUnreadable }) => isUnreadable ?? next >= (ends.get(partition) ?? 0),
-      )
-    );
+    const isAtEnd = ({ partition, next, unreadable }: FetchPosition) =>
+      unreadable !== undefined || next >= (ends.get(partition) ?? 0);
+    return this.#bufferedPartitions === 0 && [...this.#positions.values()].every(isAtEnd);
   }
 
-  /** Sends a fetch to each leader that has none in flight, unless the buffer is full. */
-  sendFetches(): void {
-    const { maxFetchBytes } = this.#listener;
-    if (this.#bufferedBytes >= maxFetchBytes || this.#stopping.signal.aborted) return;
+  stallReason(): JmsError | undefined {
     for (const position of this.#positions.values()) {
-      const leader = this.#leaderOf(position.partition);
-      if (isFetchable(position) && !this.#busyLeaders.has(leader)) void this.#fetch(leader, maxFetchBytes);
+      const reason = position.stallReason(this.#context.settings);
+      if (reason) return reason;
     }
+    return undefined;
+  }
+
+  /** Sends a fetch to each leader that has none in flight, for those of its partitions whose buffers have room. */
+  sendFetches(): void {
+    if (this.#mayBeDue) this.#sendFetches(false);
   }
 
   stop(): void {
+    clearTimeout(this.#shortPollTimer);
     this.#stopping.abort(closedError('consumer'));
   }
 
-  #leaderOf(partition: number): number {
-    return this.topic.leaders[partition] ?? -1;
+  #hasRoomFor({ bufferedBytes }: FetchPosition): boolean {
+    if (this.#bufferedBytes < MAX_BUFFERED_BYTES) return bufferedBytes * this.#bufferedPartitions < LOW_WATER_BYTES;
+    return bufferedBytes === 0 && this.#bufferedPartitions < this.#listener.concurrency;
   }
 
-  async #fetch(leader: number, bytes: number): Promise<void> {
-    const { cluster, topics } = this.#context;
-    const positions = [...this.#positions.values()].filter(
-      (each) => isFetchable(each) && this.#leaderOf(each.partition) === leader,
-    );
-    const setFetching = (isFetching: boolean) => {
-      for (const position of positions) position.isFetching = isFetching;
-    };
+  #sendFetches(isShortPollDue: boolean): void {
+    const { maxFetchBytes } = this.#listener;
+    if (maxFetchBytes === 0 || this.#stopping.signal.aborted) return;
+    this.#mayBeDue = false;
+    if (this.#busyLeaders.size > 0 && this.topic.leaders.every((leader) => this.#busyLeaders.has(leader))) return;
+    const byLeader = new Map<number, FetchPosition[]>();
+    for (const position of this.#positions.values()) {
+      const leader = this.topic.leaders[position.partition] ?? -1;
+      if (position.isBusy || this.#busyLeaders.has(leader)) continue;
+      const led = byLeader.get(leader);
+      if (led) led.push(position);
+      else byLeader.set(leader, [position]);
+    }
+    for (const [leader, led] of byLeader) {
+      const wanted = led.filter((position) => this.#hasRoomFor(position));
+      if (wanted.length === 0) continue;
+      // A long poll that leaves a partition out would keep that partition from being refilled until the poll ends.
+      if (wanted.length === led.length) void this.#fetch(leader, wanted, maxFetchBytes, FETCH_MAX_WAIT);
+      else if (isShortPollDue || wanted.some(({ hasBacklog }) => hasBacklog))
+        void this.#fetch(leader, wanted, maxFetchBytes, 0);
+      else this.#shortPollTimer ??= setTimeout(this.#shortPoll, SHORT_POLL_INTERVAL);
+    }
+  }
+
+  readonly #shortPoll = (): void => {
+    this.#shortPollTimer = undefined;
+    this.#mayBeDue = true;
+    this.#sendFetches(true);
+  };
+
+  async #fetch(leader: number, positions: readonly FetchPosition[], maxBytes: number, maxWait: number): Promise<void> {
+    const { fetchRefusals } = this.#context.transportState;
+    const sentAt = performance.now();
     this.#busyLeaders.add(leader);
-    setFetching(true);
+    for (const position of positions) position.isBusy = true;
     try {
-      await this.#read(leader, positions, bytes).catch(async (error: unknown) => {
+      const errors = await this.#request(leader, positions, maxBytes, maxWait)
+        .then((response) => this.#readResponse(response, positions))
+        .catch((error: unknown) => new Map(positions.map((position) => [position, error])));
+      for (const [position, error] of errors) {
+        if (isLastingRefusal(error)) fetchRefusals.set(this.topic.name, error);
         if (!isRetriable(error)) throw error;
-        this.#failures++;
-        if (await cluster.backOff(error, this.#failures, this.#stopping.signal))
-          this.topic = await topics.refresh(this.topic);
-        cluster.ended.throwIfAborted();
-      });
+        position.markFailed(error, sentAt);
+      }
+      fetchRefusals.delete(this.topic.name);
+      for (const position of positions) {
+        if (errors.has(position)) continue;
+        if (position.unreadable) void this.#retryUnreadable(position);
+        else position.isBusy = false;
+      }
+      if (errors.size > 0) await this.#retryFailed(errors);
     } catch (error) {
-      if (!this.#stopping.signal.aborted) this.#listener.onLost(toJmsError(error, 'BROKER_REFUSED', 'Fetching failed'));
+      this.#fail(error);
       return;
     }
-    setFetching(false);
     this.#busyLeaders.delete(leader);
-    if (this.#stopping.signal.aborted) return;
-    this.#listener.onEntries();
-    this.sendFetches();
+    this.#resume();
   }
 
-  /** Buffers the records of the partitions that succeeded, and then fails with the first error of the others. */
-  async #read(leader: number, positions: readonly FetchPosition[], bytes: number): Promise<void> {
+  async #request(
+    leader: number,
+    positions: readonly FetchPosition[],
+    maxBytes: number,
+    maxWait: number,
+  ): Promise<FetchResponse> {
     const { cluster } = this.#context;
     const partitions = positions.map(({ partition, next }) => ({
       partition,
       fetchOffset: BigInt(next),
-      partitionMaxBytes: bytes,
+      partitionMaxBytes: maxBytes,
       currentLeaderEpoch: -1,
       lastFetchedEpoch: -1,
     }));
-    const wanted = [{ topicId: this.topic.id, partitions }];
+    const topics = [{ topicId: this.topic.id, partitions }];
     const send = (connection: NodeConnection) =>
-      connection.fetch([FETCH_MAX_WAIT, 1, bytes, READ_COMMITTED, ...NO_SESSION, wanted, [], '']);
-    const { errorCode, partitions: responses } = await cluster.pool.withDedicated(cluster.endpointOf(leader), send);
-    let firstError = errorCode === 0 ? undefined : new KafkaProtocolError(errorCode);
-    for (const fetched of responses) {
-      const { partition } = fetched;
-      const position = this.#positions.get(partition);
-      if (position === undefined || !positions.includes(position)) continue;
-      const error =
-        fetched.errorCode &&
-        new KafkaProtocolError(fetched.errorCode, null, `Kafka refused to read ${quote(this.topic.name)}`);
-      // A corrupt batch is fetched again, because another leader may have an intact copy.
-      if (error && error.id === 'CORRUPT_MESSAGE') this.#report(position, error);
-      if (!error) this.#decode(position, fetched);
-      else if (error.id !== 'OFFSET_OUT_OF_RANGE') firstError ??= error;
-      else await this.#checkOutOfRange(position);
-    }
-    if (firstError) throw firstError;
-    this.#failures = 0;
+      connection.fetch([maxWait, 1, maxBytes, READ_COMMITTED, ...NO_SESSION, topics, [], '']);
+    return cluster.pool.withDedicated(cluster.endpointOf(leader), send);
   }
 
-  /**
-   * A former leader that is catching up also reports an offset as out of range, so the range is confirmed with the
-   * current leader.
-   */
-  async #checkOutOfRange(position: FetchPosition): Promise<void> {
+  /** Buffers the records of the partitions that succeeded, and resolves with the errors of the others. */
+  async #readResponse(
+    response: FetchResponse,
+    positions: readonly FetchPosition[],
+  ): Promise<Map<FetchPosition, unknown>> {
+    if (response.errorCode !== 0) throw new KafkaProtocolError(response.errorCode);
+    const requested = new Set(positions);
+    const errors = new Map<FetchPosition, unknown>();
+    for (const fetched of response.partitions) {
+      const position = this.#positions.get(fetched.partition);
+      if (position === undefined || !requested.has(position)) continue;
+      if (fetched.errorCode === 0) {
+        position.markFetched(fetched);
+        this.#decode(position, fetched);
+        continue;
+      }
+      const error = new KafkaProtocolError(fetched.errorCode, null, `Kafka refused to read ${quote(this.topic.name)}`);
+      // A corrupt batch is fetched again, because another leader may have an intact copy.
+      if (error.id === 'CORRUPT_MESSAGE') this.#reportUnreadable(position, error);
+      if (error.id !== 'OFFSET_OUT_OF_RANGE') errors.set(position, error);
+      else if (!(await this.#confirmOutOfRange(position))) errors.set(position, disputedOffset(position));
+    }
+    return errors;
+  }
+
+  /** Resolves when the leader may be fetched from again. Partitions that keep failing back off without delaying its others. */
+  async #retryFailed(errors: ReadonlyMap<FetchPosition, unknown>): Promise<void> {
+    const { cluster, topics } = this.#context;
+    const failures = [...errors.keys()].reduce((most, position) => Math.max(most, position.failures), 0);
+    const [firstError] = errors.values();
+    const backOff = async () => {
+      if (await cluster.backOff(firstError, failures, this.#stopping.signal))
+        this.topic = await topics.refresh(this.topic);
+      cluster.ended.throwIfAborted();
+      for (const position of errors.keys()) position.isBusy = false;
+    };
+    if (failures <= QUICK_RETRIES) await backOff();
+    else backOff().then(this.#resume, this.#fail);
+  }
+
+  /** An unreadable batch is fetched again now and then, because retention may delete it, or the leader may change. */
+  async #retryUnreadable(position: FetchPosition): Promise<void> {
+    await sleep(this.#context.settings.heartbeat, this.#stopping.signal);
+    position.isBusy = false;
+    this.#resume();
+  }
+
+  readonly #resume = (): void => {
+    if (this.#stopping.signal.aborted) return;
+    this.#mayBeDue = true;
+    this.#listener.onEntries();
+    this.sendFetches();
+  };
+
+  readonly #fail = (error: unknown): void => {
+    if (!this.#stopping.signal.aborted) this.#listener.onLost(toJmsError(error, 'BROKER_REFUSED', 'Fetching failed'));
+  };
+
+  /** A former leader that is catching up also reports an offset as out of range, so the current leader has to confirm it. */
+  async #confirmOutOfRange(position: FetchPosition): Promise<boolean> {
     const { topics } = this.#context;
     const { partition, next } = position;
     this.topic = await topics.refresh(this.topic);
     const bound = async (which: 'start' | 'end') =>
       (await topics.offsets(this.topic, which, [partition])).get(partition) ?? 0;
     const [start, end] = await Promise.all([bound('start'), bound('end')]);
-    if ((next < start || next > end) && this.#positions.get(partition) === position)
-      this.#listener.onOffsetOutOfRange(partition, next, start);
+    if (next >= start && next <= end) return false;
+    if (this.#positions.get(partition) === position) this.#listener.onOffsetOutOfRange(partition, next, start);
+    return true;
   }
 
   /** A partition stops at a batch that cannot be read, while the other partitions continue. */
   #decode(position: FetchPosition, fetched: FetchedPartition): void {
     try {
-      this.#advance(position, entriesIn(fetched, position.next));
+      this.#append(position, entriesIn(fetched, position.next));
     } catch (cause) {
-      position.isUnreadable = true;
-      this.#report(position, cause);
+      this.#reportUnreadable(position, cause);
     }
   }
 
-  #report(position: FetchPosition, cause: unknown): void {
-    if (position.reportedOffset === position.next) return;
-    position.reportedOffset = position.next;
-    const where = `offset ${position.next} of partition ${position.partition} of ${quote(this.topic.name)}`;
-    const reason = reasonOf(cause).replace(/\.$/, '');
-    const problem = `The batch at ${where} cannot be read, and holds up that partition: ${reason}.`;
-    this.#listener.onUnreadable(new JmsError('CONVERSION_FAILED', problem, { cause }));
+  #reportUnreadable(position: FetchPosition, cause: unknown): void {
+    const error = position.markUnreadable(cause);
+    if (error) this.#listener.onUnreadable(error);
   }
 
-  #advance(position: FetchPosition, entries: Iterable<LogEntry>): void {
-    const before = position.next;
-    for (const entry of entries) {
-      this.#enqueue(entry);
-      position.next = entry.offset + 1;
+  /** If `entries` throws, the entries before the failure stay buffered. */
+  #append(position: FetchPosition, entries: Iterable<LogEntry>): void {
+    const { partition, next: before } = position;
+    try {
+      for (const entry of entries) {
+        const size = sizeOf(entry);
+        if (position.bufferedBytes === 0) this.#bufferedPartitions++;
+        position.buffer.push(entry);
+        position.bufferedBytes += size;
+        this.#bufferedBytes += size;
+        position.next = entry.offset + 1;
+      }
+    } finally {
+      if (position.next !== before) {
+        position.unreadable = undefined;
+        // The broker fills a response in the order of the request, so the other partitions come first next time.
+        this.#positions.delete(partition);
+        this.#positions.set(partition, position);
+        this.#listener.onBuffered(partition);
+      }
     }
-    if (position.next === before) return;
-    // The broker fills a response in the order of the request, so this partition moves to the end and the others come
-    // first next time.
-    this.#positions.delete(position.partition);
-    this.#positions.set(position.partition, position);
-  }
-
-  #enqueue(entry: LogEntry): void {
-    this.#buffer.push(entry);
-    this.#bufferedBytes += sizeOf(entry);
   }
 }
 
-/**
- * The size includes an estimate of the entry's object, because the number of tiny records would otherwise have no
- * bound.
- */
-const sizeOf = ({ fields }: LogEntry) => (fields?.length ?? 0) + 64;
-
-const isFetchable = ({ isFetching, isUnreadable }: FetchPosition) => !isFetching && !isUnreadable;
+/** The code makes the error retriable, as the loss of a socket is. */
+const disputedOffset = ({ next }: FetchPosition) =>
+  new JmsError('CONNECTION_FAILED', `The broker finds offset ${next} out of range, although the log contains it.`);

@@ -1,5 +1,6 @@
 import {
   Deferred,
+  JmsError,
   WakeupSignal,
   closedError,
   debug,
@@ -14,7 +15,7 @@ import {
 import type { NodeConnection } from '../cluster/node-connection.js';
 import type { CleanupTask, ConnectionContext } from '../connection-context.js';
 import type { ApiName, Request, Response } from '../driver.js';
-import { KafkaProtocolError, ignoring, isProtocolError } from '../errors.js';
+import { KafkaProtocolError, ignoring, isLastingRefusal, isProtocolError, isRetriable } from '../errors.js';
 import {
   ASSIGNOR,
   assign,
@@ -24,6 +25,7 @@ import {
   encodeSubscription,
 } from './assignor.js';
 import { ConsumerGroup } from './consumer-group.js';
+import { GroupStallDetector } from './group-stall-detector.js';
 import type {
   PartitionAssignment,
   PartitionOffsets,
@@ -58,6 +60,12 @@ export class GroupMember implements PartitionAssignment {
   readonly #leaving = new AbortController();
   readonly #wakeup = new WakeupSignal();
   #rebalance: Deferred | undefined = new Deferred();
+  readonly #stalls: GroupStallDetector;
+  #sessionTimer: NodeJS.Timeout | undefined;
+  /** Whether the coordinator is delaying a JoinGroup or SyncGroup response. The session does not expire meanwhile. */
+  #isBlocked = false;
+  /** The generation in which the group's leader was found to have assigned the topic to nobody. */
+  #unassignedIn: number | undefined;
   #needsRejoin = false;
   #obtainingId: Promise<unknown> | undefined;
 
@@ -73,18 +81,26 @@ export class GroupMember implements PartitionAssignment {
     this.#topic = topic;
     this.#initialOffsets = initialOffsets;
     this.#listener = listener;
+    this.#stalls = new GroupStallDetector(group, context.settings);
+    this.#stalls.startRebalance(context.transportState.coordinatorOutages.get(group.id));
     context.groupMembers.add(this);
     context.cleanupTasks.add(this.#leaveGroup);
     this.#run().catch((error: unknown) => {
       const failure = toJmsError(error, 'BROKER_REFUSED', 'The consumer group failed');
       this.#rebalance ??= new Deferred();
       this.#rebalance.reject(failure);
-      if (!this.#leaving.signal.aborted) listener.onLost(failure);
+      if (this.#leaving.signal.aborted) return;
+      if (isProtocolError(error, 'UNKNOWN_MEMBER_ID', 'ILLEGAL_GENERATION')) listener.onPartitionsLost(failure);
+      else listener.onLost(failure);
     });
   }
 
   get group(): string {
     return this.#group.id;
+  }
+
+  get #commitKey(): string {
+    return `${this.#topic} ${this.group}`;
   }
 
   async assigned(): Promise<void> {
@@ -101,7 +117,12 @@ export class GroupMember implements PartitionAssignment {
   }
 
   async fetchOffsets(partitions: readonly number[]): Promise<PartitionOffsets> {
-    const committed = await this.#group.fetchOffsets(this.#topic, partitions, true, { signal: this.#leaving.signal });
+    // The wait has no time limit of its own, because it has to survive the open transaction of an earlier owner.
+    const options = { signal: this.#leaving.signal, timeout: Infinity };
+    const committed = await this.#stalls.track(
+      'fetchOffsets',
+      this.#group.fetchOffsets(this.#topic, partitions, true, options),
+    );
     const missing = new Map(
       [...this.#initialOffsets].filter(([each]) => partitions.includes(each) && !committed.has(each)),
     );
@@ -109,14 +130,34 @@ export class GroupMember implements PartitionAssignment {
     return new Map([...committed, ...missing]);
   }
 
-  commitOffsets(offsets: PartitionOffsets, transaction?: TxnOffsetCommit): Promise<void> {
-    return this.#group.commitOffsets(this.#topic, offsets, this, this.#leaving.signal, transaction);
+  async commitOffsets(offsets: PartitionOffsets, transaction?: TxnOffsetCommit): Promise<void> {
+    const { commitRefusals } = this.#context.transportState;
+    const committing = this.#group.commitOffsets(this.#topic, offsets, this, this.#leaving.signal, transaction);
+    try {
+      await this.#stalls.track('commit', committing);
+      commitRefusals.delete(this.#commitKey);
+    } catch (error) {
+      // A refusal within a transaction only rolls that back, and the listener counts such failures itself.
+      if (transaction === undefined && isLastingRefusal(error)) commitRefusals.set(this.#commitKey, error);
+      throw error;
+    }
+  }
+
+  stallReason(): JmsError | undefined {
+    const refusal = this.#context.transportState.commitRefusals.get(this.#commitKey);
+    if (this.#unassignedIn !== this.generation) return refusal ?? this.#stalls.stallReason();
+    const problem = `The leader of the group ${quote(this.group)} has assigned no partition of ${quote(this.#topic)} to any member.`;
+    return new JmsError(
+      'BROKER_REFUSED',
+      `${problem} Allow every member to describe that topic, or use a separate 'consumerGroup'.`,
+    );
   }
 
   async leave(): Promise<void> {
     const { cleanupTasks, groupMembers } = this.#context;
     if (!groupMembers.delete(this)) return;
     this.#leaving.abort(closedError('consumer'));
+    clearTimeout(this.#sessionTimer);
     // A member id that is still being issued has to be removed too, or the next rebalance would wait for it.
     await this.#obtainingId?.catch(ignoreError('waiting for a member id before leaving the group'));
     await this.#leaveGroup(this.#context).then(
@@ -139,15 +180,23 @@ export class GroupMember implements PartitionAssignment {
       this.#leaving.signal.throwIfAborted();
       this.#rebalance ??= new Deferred();
       this.#needsRejoin = false;
+      this.#stalls.startRebalance();
+      let hasJoined = false;
       try {
         // A wake-up that comes while the member is joining must still bring its first heartbeat forward.
         const woken = this.#wakeup.signal;
         await this.#join();
+        hasJoined = true;
         await this.#heartbeat(woken);
       } catch (error) {
-        const isExpelled = isProtocolError(error, 'UNKNOWN_MEMBER_ID') && this.#listener.owned.length === 0;
+        this.#context.cluster.ended.throwIfAborted();
+        const isExpelled = isProtocolError(error, 'UNKNOWN_MEMBER_ID');
+        // A heartbeat in an old generation means that the group has completed a rebalance without this member.
+        const isFenced = hasJoined && isProtocolError(error, 'ILLEGAL_GENERATION');
+        if ((isExpelled || isFenced) && this.#listener.owned.length > 0) throw error;
         if (isExpelled) this.memberId = '';
-        else if (!isProtocolError(error, ...REJOIN_ERRORS)) throw error;
+        else if (isProtocolError(error, ...REJOIN_ERRORS)) this.#renewSession();
+        else if (!isRetriable(error)) throw error;
         debug?.(`Kafka: rejoining the group ${quote(this.group)}: ${describeForDebug(error)}`);
       }
     }
@@ -182,9 +231,17 @@ export class GroupMember implements PartitionAssignment {
     debug?.(
       `Kafka: generation ${generationId} of the group ${quote(this.group)} assigns the partitions [${partitions.join(', ')}] of ${quote(this.#topic)}`,
     );
+    this.#stalls.endRebalance();
+    this.#context.transportState.coordinatorOutages.delete(this.group);
     this.#listener.onAssigned(partitions);
+    if (partitions.length === 0) this.#checkStandby(generationId).catch(ignoreError('describing the consumer group'));
     this.#rebalance?.resolve();
     this.#rebalance = undefined;
+  }
+
+  /** A member without partitions is a standby only if another member has them. A leader skips a topic that it cannot describe. */
+  async #checkStandby(generation: number): Promise<void> {
+    if (await this.#group.isUnassigned(this.#topic)) this.#unassignedIn = generation;
   }
 
   /** The coordinator answers a first JoinGroup at once, with the member id to join under. */
@@ -206,7 +263,15 @@ export class GroupMember implements PartitionAssignment {
     const send = async (connection: NodeConnection) => {
       signal.throwIfAborted();
       const stopListening = onAbort(signal, () => connection.destroy(closedError('consumer')));
-      return connection.request(name, request, { wait: MAX_REBALANCE_TIME }).finally(stopListening);
+      this.#isBlocked = true;
+      try {
+        const response = await connection.request(name, request, { wait: MAX_REBALANCE_TIME });
+        this.#renewSession();
+        return response;
+      } finally {
+        this.#isBlocked = false;
+        stopListening();
+      }
     };
     return this.#group.coordinator.retry((to) => this.#context.cluster.pool.withDedicated(to, send), { signal });
   }
@@ -231,16 +296,42 @@ export class GroupMember implements PartitionAssignment {
   /** Sends heartbeats, and ends when the member has to rejoin. */
   async #heartbeat(wokenWhileJoining: AbortSignal): Promise<void> {
     const { signal } = this.#leaving;
+    const { settings, transportState } = this.#context;
+    const refusalExpiresAt = performance.now() + settings.heartbeat;
     let woken = wokenWhileJoining;
     for (;;) {
       await sleep(HEARTBEAT_INTERVAL, signal, woken, this.#context.cluster.ended);
       woken = this.#wakeup.signal;
       if (this.#needsRejoin || signal.aborted) return;
-      await this.#group.coordinator.request('heartbeatV4', () => [this.group, this.generation, this.memberId], {
-        signal,
-      });
+      const sending = this.#group.coordinator.request(
+        'heartbeatV4',
+        () => [this.group, this.generation, this.memberId],
+        { signal },
+      );
+      await this.#stalls.track('heartbeat', sending);
+      // Another member may have committed what this one could not, so that no commit of its own would clear the refusal.
+      if (performance.now() > refusalExpiresAt) transportState.commitRefusals.delete(this.#commitKey);
+      this.#renewSession();
     }
   }
+
+  /** Called when the coordinator has responded to this member, and so has restarted its own session timer. */
+  #renewSession(): void {
+    if (this.#leaving.signal.aborted) return;
+    this.#sessionTimer ??= setTimeout(this.#expireSession, this.#context.settings.sessionTimeout).unref();
+    this.#sessionTimer.refresh();
+  }
+
+  /** A member that cannot reach the coordinator is not told of its expulsion, so it has to assume it. */
+  readonly #expireSession = (): void => {
+    if (this.#isBlocked || this.#listener.owned.length === 0) return this.#renewSession();
+    const { settings, transportState } = this.#context;
+    transportState.coordinatorOutages.set(this.group, performance.now() - settings.sessionTimeout);
+    const problem = `The group ${quote(this.group)} has had no heartbeat from this consumer for ${settings.sessionTimeout} ms, so its partitions of ${quote(this.#topic)} go to other consumers.`;
+    const remedy =
+      "Check that the group's coordinator can be reached. If a handler blocked the thread, raise 'heartbeat'.";
+    this.#listener.onPartitionsLost(new JmsError('CONNECTION_LOST', `${problem} ${remedy}`));
+  };
 
   #wakeLocalMembers(): void {
     for (const member of this.#context.groupMembers) if (member !== this && member.group === this.group) member.wake();

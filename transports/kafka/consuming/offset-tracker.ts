@@ -53,6 +53,11 @@ export class OffsetTracker {
     return this.#unacknowledged.size === 0;
   }
 
+  /** After `advanceTo` has returned undefined: the end of the acknowledged range that it has entered. */
+  get acknowledgedUntil(): number {
+    return this.#inherited.at(-1)?.end ?? this.position;
+  }
+
   /**
    * Moves the position past `offset`. The offsets passed count as acknowledged unless `markUnacknowledged` is called.
    * Returns the record's number of earlier attempts, or undefined if an earlier consumer has acknowledged it.

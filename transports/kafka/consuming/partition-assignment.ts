@@ -17,6 +17,8 @@ export interface RebalanceListener {
   readonly owned: readonly number[];
   readonly partitionCount: number;
   onAssigned(partitions: readonly number[]): void;
+  /** The group may already have given the partitions to other consumers. This ends the consumer, as `onLost` does. */
+  onPartitionsLost(error: JmsError): void;
   onLost(error: JmsError): void;
 }
 
@@ -31,6 +33,8 @@ export interface PartitionAssignment {
   /** A partition without a committed offset is left out of the result. */
   fetchOffsets(partitions: readonly number[]): Promise<PartitionOffsets>;
   commitOffsets(offsets: PartitionOffsets, transaction?: TxnOffsetCommit): Promise<void>;
+  /** Why the group has not been able to assign partitions, or to read or store offsets, for too long. */
+  stallReason(): JmsError | undefined;
   /** Gives up all partitions. The promise never rejects. */
   leave(): Promise<void>;
 }
@@ -49,6 +53,7 @@ export function manualAssignment(listener: RebalanceListener, committed: Partiti
     requestRebalance,
     fetchOffsets: async () => committed,
     commitOffsets: async (offsets) => offsets.forEach((offset, partition) => committed.set(partition, offset)),
+    stallReason: () => undefined,
     leave: async () => undefined,
   };
 }

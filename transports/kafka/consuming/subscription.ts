@@ -1,6 +1,5 @@
 import {
   Deferred,
-  Fifo,
   addressOf,
   compileSelector,
   hasExpired,
@@ -17,7 +16,8 @@ import {
 } from '../../../src/transport/toolkit.js';
 import { decodeMessage } from '../codec/message.js';
 import type { ConnectionContext } from '../connection-context.js';
-import { AssignedPartitions, type InFlightRecord, type RecordListener } from './assigned-partitions.js';
+import { AssignedPartitions, type RecordListener } from './assigned-partitions.js';
+import type { InFlightRecord } from './partition-state.js';
 import { openSource, type SubscriptionSource } from './subscription-source.js';
 
 const FETCH_BYTES = { prefetching: 1_048_576, onDemand: 65_536 };
@@ -32,17 +32,24 @@ const IDLE_DELAYS = { afterNothing: 100, afterMessage: 5_000 };
 export class KafkaDelivery implements Delivery {
   readonly message: ReceivedMessage;
   readonly record: InFlightRecord;
+  readonly owner: AssignedPartitions;
   readonly subscription: KafkaSubscription;
 
-  constructor(message: ReceivedMessage, record: InFlightRecord, subscription: KafkaSubscription) {
+  constructor(
+    message: ReceivedMessage,
+    record: InFlightRecord,
+    owner: AssignedPartitions,
+    subscription: KafkaSubscription,
+  ) {
     this.message = message;
     this.record = record;
+    this.owner = owner;
     this.subscription = subscription;
   }
 
   accept(): undefined {
-    this.record.owner.throwIfLost();
-    this.record.owner.acknowledge(this.record);
+    this.owner.throwIfGone(this.record);
+    this.owner.acknowledge(this.record);
   }
 }
 
@@ -50,14 +57,17 @@ export const isKafkaDelivery = (delivery: Delivery): delivery is KafkaDelivery =
 
 /** Delivers records as far as there is credit, and skips those that are expired, local or not selected. */
 export class KafkaSubscription implements TransportSubscription, RecordListener {
+  readonly concurrency: number;
+  readonly keepsOrder: boolean;
+  sharesWindow: boolean;
+  readonly #mayRunConcurrently: boolean;
   readonly #context: ConnectionContext;
   readonly #source: SubscriptionSource;
   readonly #options: SubscribeOptions;
   readonly #destination: Destination;
   readonly #selects: ((message: ReceivedMessage) => boolean) | undefined;
   readonly #release: () => void;
-  /** The records of transactions that were rolled back, which are delivered again first. */
-  readonly #rolledBack = new Fifo<InFlightRecord>();
+
   #partitions: AssignedPartitions | undefined;
   #credit = 0;
   #drain: { readonly done: Deferred; hasReachedEnd?: () => boolean } | undefined;
@@ -69,6 +79,7 @@ export class KafkaSubscription implements TransportSubscription, RecordListener 
   static async open(
     context: ConnectionContext,
     options: SubscribeOptions,
+    transacted: boolean,
     onEnd: (ended: KafkaSubscription) => void,
   ): Promise<KafkaSubscription> {
     const { subscription: named, destination } = options;
@@ -80,6 +91,7 @@ export class KafkaSubscription implements TransportSubscription, RecordListener 
         context,
         await openSource(context, options),
         options,
+        transacted,
         () => {
           unregister();
           onEnd(subscription);
@@ -101,8 +113,15 @@ export class KafkaSubscription implements TransportSubscription, RecordListener 
     context: ConnectionContext,
     source: SubscriptionSource,
     options: SubscribeOptions,
+    transacted: boolean,
     onEnd: () => void,
   ) {
+    this.concurrency = options.concurrency ?? 1;
+    this.keepsOrder = options.keepsOrder;
+
+    // A transacted listener has one consumer for each handler.
+    this.#mayRunConcurrently = options.concurrency !== undefined && !transacted;
+    this.sharesWindow = this.#mayRunConcurrently && this.concurrency > 1;
     this.#context = context;
     this.#source = source;
     this.#options = options;
@@ -126,9 +145,19 @@ export class KafkaSubscription implements TransportSubscription, RecordListener 
     if (this.#end) return;
     this.#credit += credit;
     clearTimeout(this.#idleTimer);
-    this.#join();
+    const partitions = this.#join();
+    if (this.sharesWindow) partitions.observeWindow(this.#credit);
     // Delivery is deferred because the consumer may be in the middle of taking a message.
     if (!this.#isDelivering) queueMicrotask(() => this.onEntries());
+  }
+
+  /** The listener's concurrency may have been raised. */
+  resize(): void {
+    this.sharesWindow = this.#mayRunConcurrently;
+  }
+
+  stallReason(): JmsError | undefined {
+    return this.#end ? undefined : this.#partitions?.stallReason();
   }
 
   drain(): Promise<void> {
@@ -161,28 +190,33 @@ export class KafkaSubscription implements TransportSubscription, RecordListener 
     this.onLost(error);
   }
 
-  /** Delivers the records of a rolled-back transaction again, before any new record. */
-  redeliver(records: readonly InFlightRecord[]): void {
-    for (const record of records.filter((each) => each.owner.owns(each))) {
-      record.tracker.markUnacknowledged(record.raw.offset, record.attempts + 1);
-      this.#rolledBack.push({ ...record, attempts: record.attempts + 1 });
-    }
+  /** Delivers the records of a rolled-back transaction again, before the later records of their partitions. */
+  redeliver(deliveries: readonly KafkaDelivery[]): void {
+    for (const { owner, record } of deliveries) owner.requeue(record, record.attempts + 1);
     queueMicrotask(() => this.onEntries());
+  }
+
+  async revoke(deliveries: readonly Delivery[], expired: AbortSignal): Promise<void> {
+    if (deliveries.length === 0) return;
+    const { revoke } = this.#options;
+    // A consumer that cannot drop deliveries gets all the time that there is.
+    await (revoke?.(deliveries, expired) ?? new Promise<void>((resolve) => onAbort(expired, resolve)));
   }
 
   onEntries(): void {
     if (this.#end || this.#isDelivering) return;
     const hadCredit = this.#credit > 0;
     this.#isDelivering = true;
-    while (this.#credit > 0) {
-      const record = this.#rolledBack.shift() ?? this.#partitions?.next();
+    const partitions = this.#partitions;
+    while (partitions && this.#credit > 0) {
+      const record = partitions.next();
       if (record === undefined) break;
-      this.#deliver(record);
+      this.#deliver(record, partitions);
     }
     this.#isDelivering = false;
     if (hadCredit && this.#credit === 0) this.#leaveIfIdleFor(IDLE_DELAYS.afterMessage);
     if (this.#drain && (this.#credit === 0 || this.#drain.hasReachedEnd?.())) this.#endDrain(this.#drain.done);
-    this.#partitions?.sendFetches();
+    partitions?.afterDelivering();
   }
 
   onUnreadable(error: JmsError): void {
@@ -202,17 +236,18 @@ export class KafkaSubscription implements TransportSubscription, RecordListener 
     return this.#partitions;
   }
 
-  #deliver(record: InFlightRecord): void {
-    const { raw, tracker, attempts } = record;
+  #deliver(record: InFlightRecord, owner: AssignedPartitions): void {
+    const { raw, attempts } = record;
     const { message, origin } = decodeMessage(raw, this.#destination, attempts + 1, this.#context.settings);
     const isUnwanted =
       hasExpired(message) ||
       (this.#options.noLocal && origin === this.#context.origin) ||
       this.#selects?.(message) === false;
-    if (isUnwanted) return tracker.acknowledge(raw.offset);
-    tracker.markUnacknowledged(raw.offset, attempts);
+    if (isUnwanted) return owner.acknowledge(record);
+    const delivery = new KafkaDelivery(message, record, owner, this);
+    owner.markDelivered(record, delivery);
     this.#credit--;
-    this.#options.onDelivery(new KafkaDelivery(message, record, this));
+    this.#options.onDelivery(delivery);
   }
 
   #endDrain(done: Deferred): void {

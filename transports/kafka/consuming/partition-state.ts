@@ -1,0 +1,77 @@
+import type { Delivery, JmsError } from '../../../src/transport/toolkit.js';
+import type { RawRecord } from '../codec/fetch-response.js';
+import type { OffsetTracker } from './offset-tracker.js';
+
+/** A record that is being delivered, or has been. */
+export interface InFlightRecord {
+  readonly state: PartitionState;
+  /** The partition's tracker when the record was read. The partition gets a new one if its log is truncated. */
+  readonly tracker: OffsetTracker;
+  readonly raw: RawRecord;
+  /** The number of earlier delivery attempts. */
+  readonly attempts: number;
+  /** Whether the record counts towards its partition's `load`. */
+  isCounted: boolean;
+}
+
+export interface Revocation {
+  /** Aborts the handlers at `handoverTimeout`. */
+  readonly timer: NodeJS.Timeout;
+  /** Set when `handoverTimeout` has passed with messages still unacknowledged. */
+  error?: JmsError;
+  /** Whether the partition can be released, because its handlers have finished or have been aborted. */
+  isComplete: boolean;
+}
+
+/** The state of one assigned partition. */
+export class PartitionState {
+  readonly partition: number;
+  /** The records that the consumer has, in the order of their delivery. */
+  readonly inFlight = new Map<InFlightRecord, Delivery>();
+  /** Undefined until the committed offset has been fetched. */
+  tracker: OffsetTracker | undefined;
+  /** Whether the partition started at a committed offset, so that deleted offsets after it are a loss to report. */
+  hadCommittedOffset = false;
+  /** Set from the partition's revocation on, unless a later rebalance cancels that. */
+  revocation: Revocation | undefined;
+  /** How many recalls still wait for records. Nothing is delivered meanwhile, because it could overtake them. */
+  pendingRecalls = 0;
+  /** The number of counted records in flight. This and the next two fields belong to the `PartitionScheduler`. */
+  load = 0;
+  lastServed = 0;
+  heapIndex = -1;
+  /** The records to deliver again, with the lowest offset last once they are sorted. */
+  #requeued: InFlightRecord[] = [];
+  #isSorted = true;
+
+  constructor(partition: number) {
+    this.partition = partition;
+  }
+
+  get isDeliverable(): boolean {
+    return this.revocation === undefined && this.pendingRecalls === 0;
+  }
+
+  get requeuedCount(): number {
+    return this.#requeued.length;
+  }
+
+  requeue(record: InFlightRecord, attempts: number): void {
+    if (record.tracker !== this.tracker) return;
+    record.tracker.markUnacknowledged(record.raw.offset, attempts);
+    this.#requeued.push({ ...record, attempts, isCounted: false });
+    this.#isSorted = false;
+  }
+
+  takeRequeued(): InFlightRecord | undefined {
+    if (!this.#isSorted) this.#requeued.sort((a, b) => b.raw.offset - a.raw.offset);
+    this.#isSorted = true;
+    return this.#requeued.pop();
+  }
+
+  /** Starts over with another tracker, after the log has been truncated. */
+  reset(tracker: OffsetTracker): void {
+    this.tracker = tracker;
+    this.#requeued = [];
+  }
+}
