@@ -19,19 +19,43 @@ export type DeliveryState =
   /** The transport has taken the delivery away. */
   | 'revoked';
 
-export type DeliveryCounts = Record<DeliveryState, number>;
+/** How many deliveries are in each state that is not final. */
+export class DeliveryCounts {
+  prefetched = 0;
+  queued = 0;
+  processing = 0;
+  retrying = 0;
+  awaitingAcknowledge = 0;
+  held = 0;
+  settling = 0;
 
-export const noDeliveries = (): DeliveryCounts => ({
-  prefetched: 0,
-  queued: 0,
-  processing: 0,
-  retrying: 0,
-  awaitingAcknowledge: 0,
-  held: 0,
-  settling: 0,
-  settled: 0,
-  revoked: 0,
-});
+  /** This runs several times for each message, and a switch is much faster there than a computed property name. */
+  add(state: DeliveryState, change: number): void {
+    switch (state) {
+      case 'prefetched':
+        this.prefetched += change;
+        break;
+      case 'queued':
+        this.queued += change;
+        break;
+      case 'processing':
+        this.processing += change;
+        break;
+      case 'retrying':
+        this.retrying += change;
+        break;
+      case 'awaitingAcknowledge':
+        this.awaitingAcknowledge += change;
+        break;
+      case 'held':
+        this.held += change;
+        break;
+      case 'settling':
+        this.settling += change;
+        break;
+    }
+  }
+}
 
 export const isFinal = (state: DeliveryState): boolean => state === 'settled' || state === 'revoked';
 

@@ -6,14 +6,7 @@ import { toJmsError, type JmsError } from '../support/errors.js';
 import { Fifo } from '../support/fifo.js';
 import { WakeupSignal } from '../support/wakeup-signal.js';
 import type { Delivery } from '../transport/port.js';
-import {
-  isFinal,
-  isHandedOver,
-  isWaiting,
-  noDeliveries,
-  type DeliveryCounts,
-  type DeliveryState,
-} from './delivery-state.js';
+import { DeliveryCounts, isFinal, isHandedOver, isWaiting, type DeliveryState } from './delivery-state.js';
 
 /** One delivery of the transport, with its state in this process. Only its tracker changes the state. */
 export interface TrackedDelivery {
@@ -44,7 +37,7 @@ export class DeliveryTracker {
   /** Set by a listener. Without it, the transport itself refuses to settle what it has revoked from the application. */
   onRevoked: RevocationHandler | undefined;
   readonly #destination: Destination;
-  readonly #counts = noDeliveries();
+  readonly #counts = new DeliveryCounts();
   /** The deliveries that are not in a final state, in the order of their arrival. */
   readonly #unsettled = new Map<Delivery, TrackedDelivery>();
   readonly #prefetched = new Fifo<TrackedDelivery>();
@@ -54,7 +47,7 @@ export class DeliveryTracker {
     this.#destination = destination;
   }
 
-  get counts(): Readonly<DeliveryCounts> {
+  get counts(): Readonly<Omit<DeliveryCounts, 'add'>> {
     return this.#counts;
   }
 
@@ -81,8 +74,8 @@ export class DeliveryTracker {
     const current = tracked.state;
     if (isFinal(current) || (current === 'settling' && !isFinal(requested))) return;
     const state = tracked.isRevoking && isWaiting(requested) ? 'revoked' : requested;
-    this.#counts[current]--;
-    this.#counts[state]++;
+    this.#counts.add(current, -1);
+    this.#counts.add(state, 1);
     tracked.state = state;
     if (state === 'processing') tracked.wasAttempted = true;
     if (!isFinal(state)) return;
@@ -111,7 +104,7 @@ export class DeliveryTracker {
       }
       this.log('Redelivering', previous);
       // The delivery gets a new record, so that code which still has the old one cannot change its state.
-      this.#counts[previous.state]--;
+      this.#counts.add(previous.state, -1);
       previous.state = 'settled';
       const deliveryCount = previous.message.deliveryCount + 1;
       const message = Object.freeze({ ...previous.message, redelivered: true, deliveryCount });

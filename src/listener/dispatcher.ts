@@ -107,7 +107,9 @@ export class Dispatcher {
         isExclusive: messages.some(isSuspect),
         cancelled: stopping,
         startedAt: 0,
+        slot: 0,
         run: () => connection.track(invoker.run(messages)),
+        onFailure: (error) => invoker.onFailure(messages, error),
       });
     }
   }

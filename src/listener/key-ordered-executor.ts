@@ -10,8 +10,11 @@ export interface Task {
   readonly cancelled: AbortSignal;
   /** When the task started, in milliseconds since the epoch. The executor sets this. */
   startedAt: number;
-  /** The promise never rejects. */
+  /** The task's index among the running ones. The executor sets this. */
+  slot: number;
   run(): Promise<void>;
+  /** Called if `run()` rejects. It must not throw. */
+  onFailure(error: unknown): void;
 }
 
 interface QueuedTask<T> {
@@ -28,7 +31,8 @@ export class KeyOrderedExecutor<T extends Task> {
   readonly #exclusive = new Fifo<T>();
   /** For each group with a ready or running task, the tasks that wait behind that one. */
   readonly #groupQueues = new Map<string, Fifo<QueuedTask<T>>>();
-  readonly #running = new Set<T>();
+  /** An array is far cheaper than a set here, because every message enters and leaves it. */
+  readonly #running: T[] = [];
   #concurrency: number;
   #isRunningAlone = false;
   #isPaused = false;
@@ -45,15 +49,14 @@ export class KeyOrderedExecutor<T extends Task> {
     return this.#isPaused;
   }
 
-  /** The running tasks, the oldest first. */
-  get running(): ReadonlySet<T> {
+  get running(): readonly T[] {
     return this.#running;
   }
 
   /** Whether another task could start at once. */
   get hasRoom(): boolean {
     const isReserved = this.#isRunningAlone || this.#exclusive.size > 0;
-    return !this.#isPaused && !isReserved && this.#running.size + this.#ready.size < this.#concurrency;
+    return !this.#isPaused && !isReserved && this.#running.length + this.#ready.size < this.#concurrency;
   }
 
   /** Whether another task cannot start before this running one has ended, however many handlers are free. */
@@ -78,7 +81,7 @@ export class KeyOrderedExecutor<T extends Task> {
   }
 
   async idle(): Promise<void> {
-    while (this.#running.size > 0) await this.changed.wait();
+    while (this.#running.length > 0) await this.changed.wait();
   }
 
   /** A running task calls this before it invokes a handler again. */
@@ -126,8 +129,8 @@ export class KeyOrderedExecutor<T extends Task> {
   #next(): T | undefined {
     this.#dropCancelled(this.#ready);
     this.#dropCancelled(this.#exclusive);
-    if (this.#isPaused || this.#isRunningAlone || this.#running.size >= this.#concurrency) return undefined;
-    return this.#ready.shift() ?? (this.#running.size === 0 ? this.#exclusive.shift() : undefined);
+    if (this.#isPaused || this.#isRunningAlone || this.#running.length >= this.#concurrency) return undefined;
+    return this.#ready.shift() ?? (this.#running.length === 0 ? this.#exclusive.shift() : undefined);
   }
 
   #dropCancelled(queue: Fifo<T>): void {
@@ -135,14 +138,27 @@ export class KeyOrderedExecutor<T extends Task> {
   }
 
   #start(task: T): void {
-    this.#running.add(task);
-    this.#isRunningAlone = task.isExclusive;
+    task.slot = this.#running.length;
     task.startedAt = Date.now();
-    void task.run().then(() => {
-      this.#running.delete(task);
-      this.#isRunningAlone = false;
-      this.#leaveGroups(task);
-      this.schedule();
-    });
+    this.#running.push(task);
+    this.#isRunningAlone = task.isExclusive;
+    task.run().then(
+      () => this.#finish(task),
+      (error: unknown) => {
+        task.onFailure(error);
+        this.#finish(task);
+      },
+    );
+  }
+
+  #finish(task: T): void {
+    const last = this.#running.pop();
+    if (last !== undefined && last !== task) {
+      last.slot = task.slot;
+      this.#running[task.slot] = last;
+    }
+    this.#isRunningAlone = false;
+    this.#leaveGroups(task);
+    this.schedule();
   }
 }

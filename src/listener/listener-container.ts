@@ -96,7 +96,7 @@ export class ListenerContainer implements MessageListenerContainer {
 
   /** The frame of this listener's handlers, if any of them is running. */
   get activeHandlerFrames(): HandlerFrame[] {
-    return this.#dispatcher.executor.running.size > 0 ? [this.#endpoint.handlerFrame] : [];
+    return this.#dispatcher.executor.running.length > 0 ? [this.#endpoint.handlerFrame] : [];
   }
 
   /** Why a running listener can make no progress on waiting messages. */
@@ -271,7 +271,7 @@ export class ListenerContainer implements MessageListenerContainer {
     await waitFor('Stopping', { timeout: Infinity, signal: timedOut }, finishing).catch(
       ignoreError('awaiting the handlers of a stopping listener'),
     );
-    const unfinished = this.#dispatcher.executor.running.size;
+    const unfinished = this.#dispatcher.executor.running.length;
     if (unfinished > 0 && connection?.closed.aborted === false) this.#endpoint.monitor.reportStopTimeout(unfinished);
     const timeLeft = timedOut.aborted ? 0 : (deadline.remaining.timeout ?? 0);
     await connection?.close({ timeout: Math.max(timeLeft, MIN_CLOSE_TIMEOUT) });

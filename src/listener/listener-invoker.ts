@@ -34,17 +34,21 @@ export class ListenerInvoker {
     context.consumer.tracker.onRevoked = (revoked, error) => this.#onRevoked(revoked, error);
   }
 
-  /** The promise never rejects. */
+  /** Every step reports its own failures, so the promise rejects only if a rollback fails. */
   run(messages: readonly InboundMessage[]): Promise<void> {
+    if (!this.#context.endpoint.settings.transacted) return this.#runAll(messages);
+    return this.#acknowledger.withSession(() => this.#runAll(messages));
+  }
+
+  /** After a failed rollback the session cannot be used, so the listener has to subscribe again. */
+  onFailure(messages: readonly InboundMessage[], error: unknown): void {
     const { endpoint, connection } = this.#context;
-    const running = this.#acknowledger.withSession(() =>
-      messages.length === 1 ? this.#runSingle(messages[0] as InboundMessage) : this.#runBatch(messages),
-    );
-    return running.catch((error: unknown) => {
-      // Every step reports its own failures, except for a rollback, after which the session cannot be used.
-      endpoint.monitor.reportError('acknowledge', error, 1, messages);
-      connection.markClosed(error);
-    });
+    endpoint.monitor.reportError('acknowledge', error, 1, messages);
+    connection.markClosed(error);
+  }
+
+  #runAll(messages: readonly InboundMessage[]): Promise<void> {
+    return messages.length === 1 ? this.#runSingle(messages[0] as InboundMessage) : this.#runBatch(messages);
   }
 
   #onRevoked(revoked: readonly TrackedDelivery[], error: JmsError | undefined): void {

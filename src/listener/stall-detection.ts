@@ -50,8 +50,8 @@ function stuckGrouping({ endpoint }: RunningListener, { groupingSince }: Session
 function stuckHandler({ endpoint, connection, executor, resumedAt }: RunningListener): string | undefined {
   const { stuckAfter, transacted } = endpoint.settings;
   const elapsedFor = ({ startedAt }: ListenerTask) => Date.now() - Math.max(startedAt, resumedAt);
-  const stuck = [...executor.running].filter((task) => elapsedFor(task) > stuckAfter);
-  const takeEveryPlace = stuck.length === executor.running.size && !executor.hasRoom;
+  const stuck = executor.running.filter((task) => elapsedFor(task) > stuckAfter);
+  const takeEveryPlace = stuck.length === executor.running.length && !executor.hasRoom;
   const blocking = stuck.find(
     (task) =>
       executor.isBlockingOthers(task) ||

@@ -1,5 +1,3 @@
-import { Deferred } from './deferred.js';
-
 /** An abort without a reason builds an error with a stack, which is costly. */
 const NOTIFIED = Symbol('notified');
 
@@ -8,7 +6,8 @@ const NOTIFIED = Symbol('notified');
  * a loop that must not miss one takes `wait()` or `signal` before it does its work.
  */
 export class WakeupSignal {
-  #next: Deferred | undefined;
+  #next: Promise<void> | undefined;
+  #resolveNext: (() => void) | undefined;
   #controller: AbortController | undefined;
 
   /** Aborts at the next `notify()`. It suits waits that take an `AbortSignal`, such as `sleep()`. */
@@ -19,16 +18,21 @@ export class WakeupSignal {
 
   /** Resolves at the next `notify()`. */
   wait(): Promise<void> {
-    this.#next ??= new Deferred();
-    return this.#next.promise;
+    this.#next ??= new Promise(this.#keepResolver);
+    return this.#next;
   }
 
+  readonly #keepResolver = (resolve: () => void): void => {
+    this.#resolveNext = resolve;
+  };
+
   readonly notify = (): void => {
-    const next = this.#next;
+    const resolve = this.#resolveNext;
     const controller = this.#controller;
     this.#next = undefined;
+    this.#resolveNext = undefined;
     this.#controller = undefined;
-    next?.resolve();
+    resolve?.();
     controller?.abort(NOTIFIED);
   };
 }
