@@ -9,7 +9,7 @@ import { PayloadCodec } from '../conversion/payload-codec.js';
 import type { MessageHandler, MessageListenerContainer } from '../listener/api.js';
 import { ListenerContainer, type ContainerHost } from '../listener/listener-container.js';
 import { hasUnregisteredListeners, declaredListeners, type DeclaredListener } from '../listener/decorator.js';
-import { createHandlerFrame, withoutWaitingForCaller } from '../listener/handler-frame.js';
+import { HandlerFrames, withoutWaitingForCaller } from '../listener/handler-frames.js';
 import { ListenerMonitor, type ListenerEvents } from '../listener/listener-monitor.js';
 import type { AnyListenerOptions } from '../listener/option-rules.js';
 import { listenerSettings } from '../listener/settings.js';
@@ -142,7 +142,7 @@ export class JmsClient implements Jms {
       await (this.#ownsPool ? this.#pool.close(limit) : this.#pool.closeIdle(limit));
       this.#stopObservingPool();
     });
-    const frames = this.#containers.flatMap(({ activeHandlerFrames }) => activeHandlerFrames);
+    const frames = this.#containers.map(({ endpoint }) => endpoint.handlerFrames);
     return withoutWaitingForCaller(closing, frames);
   }
 
@@ -256,7 +256,7 @@ export class JmsClient implements Jms {
       {
         settings,
         handler,
-        handlerFrame: createHandlerFrame(),
+        handlerFrames: new HandlerFrames(),
         codec,
         middleware,
         monitor,

@@ -36,7 +36,7 @@ export function runAttempt(endpoint: ListenerEndpoint, attempt: Attempt): unknow
 }
 
 function callHandler(
-  { settings, handler, handlerFrame, middleware }: ListenerEndpoint,
+  { settings, handler, handlerFrames, middleware }: ListenerEndpoint,
   attempt: Attempt,
   signal: AbortSignal,
   acknowledgeMessages: () => Promise<void>,
@@ -51,10 +51,10 @@ function callHandler(
     batch || message === undefined
       ? (handler as BatchHandler)(payloads, { messages, attempt: number, signal, acknowledge })
       : (handler as MessageHandler)(payload, { message, attempt: number, signal, acknowledge });
-  if (middleware.length === 0) return handlerFrame(handle);
+  if (middleware.length === 0) return handlerFrames.call(handle);
   const call = { listener: name, destination, messages, payload, attempt: number, signal };
   // A middleware may await a stop itself, or hide the outer frame from the handler by subscribing twice to next().
-  return handlerFrame(() => handleThrough(middleware, call, () => handlerFrame(handle)));
+  return handlerFrames.call(() => handleThrough(middleware, call, () => handlerFrames.call(handle)));
 }
 
 /** The attempt does not wait for a handler that has timed out, because one that never returns must not keep its place. */

@@ -11,7 +11,7 @@ import { quote } from '../support/text.js';
 import { outsideTransactions } from '../transaction/scope.js';
 import type { ListenerState, MessageListenerContainer } from './api.js';
 import { Dispatcher } from './dispatcher.js';
-import { withoutWaitingForCaller, type HandlerFrame } from './handler-frame.js';
+import { withoutWaitingForCaller } from './handler-frames.js';
 import { ListenerConnection } from './listener-connection.js';
 import type { ListenerEndpoint } from './listener-endpoint.js';
 import { concurrencyRule } from './option-rules.js';
@@ -94,11 +94,6 @@ export class ListenerContainer implements MessageListenerContainer {
     return this.#latestConnection?.closed.aborted ? undefined : this.#latestConnection;
   }
 
-  /** The frame of this listener's handlers, if any of them is running. */
-  get activeHandlerFrames(): HandlerFrame[] {
-    return this.#dispatcher.executor.running.length > 0 ? [this.#endpoint.handlerFrame] : [];
-  }
-
   /** Why a running listener can make no progress on waiting messages. */
   get stallReason(): string | undefined {
     const { endpoint, connection } = this;
@@ -111,7 +106,7 @@ export class ListenerContainer implements MessageListenerContainer {
     if (this.#isDisposed) throw closedError('listener');
     this.#run ??= outsideTransactions(() => this.#begin(false));
     // A start waits for an earlier stop, and so for the handlers.
-    if (!this.#run.isSubscribed) await withoutWaitingForCaller(this.#run.subscribed, this.activeHandlerFrames);
+    if (!this.#run.isSubscribed) await withoutWaitingForCaller(this.#run.subscribed, [this.#endpoint.handlerFrames]);
   }
 
   /** Starts the listener for a caller that does not await it. A failure is reported, and retried if it is transient. */
@@ -121,7 +116,7 @@ export class ListenerContainer implements MessageListenerContainer {
 
   stop(options?: CallOptions): Promise<void> {
     checkOptions('stop()', options, CALL_RULES);
-    return withoutWaitingForCaller(this.stopCompletely(options), this.activeHandlerFrames);
+    return withoutWaitingForCaller(this.stopCompletely(options), [this.#endpoint.handlerFrames]);
   }
 
   /** Unlike `stop()`, this waits for every handler even if one of them has called it. */
@@ -167,7 +162,7 @@ export class ListenerContainer implements MessageListenerContainer {
   [Symbol.asyncDispose](): Promise<void> {
     this.#isDisposed = true;
     const removed = this.stopCompletely().then(() => this.#host.remove(this));
-    return withoutWaitingForCaller(removed, this.activeHandlerFrames);
+    return withoutWaitingForCaller(removed, [this.#endpoint.handlerFrames]);
   }
 
   #begin(isUnattended: boolean): ContainerRun {

@@ -1,7 +1,7 @@
 import type { PayloadCodec } from '../conversion/payload-codec.js';
 import type { Middleware } from '../middleware/middleware.js';
 import type { BatchHandler, MessageHandler } from './api.js';
-import type { HandlerFrame } from './handler-frame.js';
+import type { HandlerFrames } from './handler-frames.js';
 import type { ListenerMonitor } from './listener-monitor.js';
 import type { PoisonMessageDetector } from './poison-message-detector.js';
 import type { ListenerSettings } from './settings.js';
@@ -10,7 +10,7 @@ import type { ListenerSettings } from './settings.js';
 export interface ListenerEndpoint {
   readonly settings: ListenerSettings;
   readonly handler: MessageHandler | BatchHandler;
-  readonly handlerFrame: HandlerFrame;
+  readonly handlerFrames: HandlerFrames;
   readonly codec: PayloadCodec;
   readonly middleware: readonly Middleware[];
   readonly monitor: ListenerMonitor;

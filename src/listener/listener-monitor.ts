@@ -58,7 +58,7 @@ export class ListenerMonitor {
   reportStopTimeout(unfinished: number): void {
     const problem = `Stopping the listener ${quote(this.#settings.name)} timed out with handlers still running (${unfinished}), so their messages are requeued.`;
     const advice =
-      'Raise the timeout. A handler that waits for the stop through a callback has to await it directly instead.';
+      'Raise the timeout. If a handler waits for the stop, it has to call stop() or close() itself, and not from a callback.';
     this.#events.emit('warning', `${problem} ${advice}`);
   }
 

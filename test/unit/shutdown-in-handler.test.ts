@@ -31,6 +31,13 @@ async function awaitingLater({ jms }) {
   await closing;
 }
 
+async function throughCallback({ jms }) {
+  await setTimeout(1);
+  await new Promise((resolve) => {
+    void jms.close(FOREVER).then(() => resolve('closed'));
+  });
+}
+
 function subscribingTwice(_call, next) {
   const handling = next();
   handling.catch(noop);
@@ -50,6 +57,7 @@ test.each([
   ],
   ['the disposal of its container', ({ container }) => container[Symbol.asyncDispose](), {}],
   ['close() some time after the call', awaitingLater, {}],
+  ['close() through a callback', throughCallback, { concurrency: 2 }],
   ['close() in a race', ({ jms }) => Promise.race([jms.close(FOREVER).finally(noop), new Promise(noop)]), {}],
   ['close() behind middleware', ({ jms }) => jms.close(FOREVER), {}, { middleware: [{ handle: subscribingTwice }] }],
   ['close() in a group', ({ jms }) => jms.close(FOREVER), { groupBy: () => 1, concurrency: 2 }],
@@ -100,7 +108,7 @@ test('a call that the handler does not await resolves only when the shutdown is 
   const { send } = await listening(handler, { concurrency: 2 });
   await Promise.all(['slow', 'quick'].map(send));
   const { closing } = await called.opened;
-  await setTimeout(500);
+  await setTimeout(1_300);
   events.push('released');
   slow.open();
   await closing;
@@ -137,7 +145,7 @@ test('a promise that a handler shares with other code returns early for the hand
   await send('x');
   const closed = called.opened.then(() => events.push('closed'));
   await returned.opened;
-  await setTimeout(120);
+  await setTimeout(1_300);
   events.push('released');
   release.open();
   await closed;
