@@ -157,18 +157,18 @@ export class FlowControl {
   /** Credit that no call waits for would pull a message away from other consumers, so it is drained first. */
   #onTimeout(waiter: Waiter, timeout: number): void {
     if (this.#prefetch > 0 && timeout > 0) {
-      this.#resolveEmpty(waiter);
+      this.#resolveWithoutMessage(waiter);
       return;
     }
     this.#overdue.add(waiter);
     this.#drain();
     waitFor('Receiving', { timeout: DRAIN_TIMEOUT }, waiter.promise).catch((error: unknown) => {
       waiter.reject(error);
-      this.#resolveEmpty(waiter);
+      this.#resolveWithoutMessage(waiter);
     });
   }
 
-  #resolveEmpty(waiter: Waiter): void {
+  #resolveWithoutMessage(waiter: Waiter): void {
     this.#waiters.delete(waiter);
     this.#overdue.delete(waiter);
     waiter.resolve(undefined);
@@ -183,7 +183,7 @@ export class FlowControl {
     const finish = () => {
       this.#isDraining = false;
       this.#credit = 0;
-      for (const waiter of answered) this.#resolveEmpty(waiter);
+      for (const waiter of answered) this.#resolveWithoutMessage(waiter);
       this.#grantCredit();
       if (this.#overdue.size > 0) this.#drain();
     };

@@ -4,7 +4,7 @@ import { JmsError } from '../support/errors.js';
 import { Mutex } from '../support/mutex.js';
 import { TransactionContext } from '../transaction/transaction-context.js';
 import type { ConsumerContext } from './consumer-context.js';
-import { isAcknowledged, isRevoked, type InboundMessage } from './inbound-message.js';
+import { hasAcknowledgeBegun, isRevoked, type InboundMessage } from './inbound-message.js';
 
 /** Stands for an acknowledgement that the broker does not answer, so that there is nothing to await. */
 export const ACKNOWLEDGED = Promise.resolve();
@@ -43,7 +43,9 @@ export class Acknowledger {
   /** A failure is also reported from here, so a handler that does not await the result causes no unhandled rejection. */
   acknowledge(messages: readonly InboundMessage[]): Promise<void> {
     const { endpoint, executor } = this.#context;
-    const open = messages.some(isAcknowledged) ? messages.filter((inbound) => !isAcknowledged(inbound)) : messages;
+    const open = messages.some(hasAcknowledgeBegun)
+      ? messages.filter((inbound) => !hasAcknowledgeBegun(inbound))
+      : messages;
     if (open.length === 0) return messages[0]?.acknowledging ?? ACKNOWLEDGED;
     const answer = this.#settle(open);
     if (answer === undefined) this.#recordProgress();

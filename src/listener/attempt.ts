@@ -53,7 +53,8 @@ function callHandler(
       : (handler as MessageHandler)(payload, { message, attempt: number, signal, acknowledge });
   if (middleware.length === 0) return handlerFrames.call(handle);
   const call = { listener: name, destination, messages, payload, attempt: number, signal };
-  // A middleware may await a stop itself, or hide the outer frame from the handler by subscribing twice to next().
+  // The outer frame is for a middleware that awaits a stop. The handler needs its own, because an async stack trace ends
+  // at a middleware that calls then() on the result of next() and also returns it.
   return handlerFrames.call(() => handleThrough(middleware, call, () => handlerFrames.call(handle)));
 }
 

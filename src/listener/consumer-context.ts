@@ -2,18 +2,18 @@ import type { CommitFailureTracker } from './commit-failure-tracker.js';
 import type { KeyOrderedExecutor, Task } from './key-ordered-executor.js';
 import type { ListenerConnection } from './listener-connection.js';
 import type { ListenerEndpoint } from './listener-endpoint.js';
-import type { SessionConsumer } from './session-consumer.js';
+import type { ListenerConsumer } from './listener-consumer.js';
 
 /** The handling of one message, or of one batch. */
 export interface ListenerTask extends Task {
-  readonly consumer: SessionConsumer;
+  readonly consumer: ListenerConsumer;
 }
 
 /** What the steps that handle one consumer's messages have in common. */
 export interface ConsumerContext {
   readonly endpoint: ListenerEndpoint;
   readonly connection: ListenerConnection;
-  readonly consumer: SessionConsumer;
+  readonly consumer: ListenerConsumer;
   readonly executor: KeyOrderedExecutor<ListenerTask>;
   readonly commitFailures: CommitFailureTracker;
 }

@@ -14,7 +14,7 @@ import type { ListenerConnection } from './listener-connection.js';
 import type { ListenerEndpoint } from './listener-endpoint.js';
 import { ListenerInvoker } from './listener-invoker.js';
 import { readRetryHeaders } from './retry-headers.js';
-import type { SessionConsumer } from './session-consumer.js';
+import type { ListenerConsumer } from './listener-consumer.js';
 import { prefetchFor } from './settings.js';
 
 /**
@@ -51,7 +51,7 @@ export class Dispatcher {
       if (stopping.aborted) logIgnored('stopping a listener', error);
       else connection.markClosed(error);
     };
-    const consume = (consumer: SessionConsumer) => void this.#consume(connection, consumer).catch(fail);
+    const consume = (consumer: ListenerConsumer) => void this.#consume(connection, consumer).catch(fail);
     onAbort(stopping, () => this.#wakeConsumers());
     connection.allConsumers.forEach(consume);
     while (!stopping.aborted) {
@@ -67,7 +67,7 @@ export class Dispatcher {
     }
   }
 
-  async #consume(connection: ListenerConnection, consumer: SessionConsumer): Promise<void> {
+  async #consume(connection: ListenerConnection, consumer: ListenerConsumer): Promise<void> {
     const { executor } = this;
     const endpoint = this.#endpoint;
     const { transacted, batch, groupBy } = endpoint.settings;
@@ -114,7 +114,7 @@ export class Dispatcher {
     }
   }
 
-  async #removeConsumer({ consumers }: ListenerConnection, consumer: SessionConsumer): Promise<void> {
+  async #removeConsumer({ consumers }: ListenerConnection, consumer: ListenerConsumer): Promise<void> {
     consumer.activity = 'closing';
     await consumer.session.close();
     consumers.delete(consumer);
@@ -127,7 +127,7 @@ export class Dispatcher {
   }
 
   /** Waits for one message, and then for the rest of its batch. */
-  async #receive(connection: ListenerConnection, consumer: SessionConsumer): Promise<InboundMessage[]> {
+  async #receive(connection: ListenerConnection, consumer: ListenerConsumer): Promise<InboundMessage[]> {
     const { batch, groupBy } = this.#endpoint.settings;
     const { signal } = this.#reconfigured;
     const first = consumer.flow.poll() ?? (await consumer.receive(signal));

@@ -26,7 +26,7 @@ export interface DeadLetterReason {
   readonly attempts: number;
 }
 
-export const isAcknowledged = ({ acknowledging }: InboundMessage): boolean => acknowledging !== undefined;
+export const hasAcknowledgeBegun = ({ acknowledging }: InboundMessage): boolean => acknowledging !== undefined;
 
 export const isRevoked = ({ tracked }: InboundMessage): boolean => tracked.state === 'revoked';
 

@@ -8,7 +8,7 @@ import { requireFeature } from '../transport/capabilities.js';
 import { HeldMessages } from './held-messages.js';
 import type { ListenerEndpoint } from './listener-endpoint.js';
 import { retryQueueOf } from './retry-headers.js';
-import { SessionConsumer } from './session-consumer.js';
+import { ListenerConsumer } from './listener-consumer.js';
 import { prefetchFor } from './settings.js';
 
 /** A broker that drops the connection at the first delivery does so within this many milliseconds. */
@@ -19,10 +19,10 @@ export class ListenerConnection {
   readonly source: ConnectionSource;
   readonly connection: Connection;
   /** There is one consumer, or in a transacted listener one for each unit of concurrency. */
-  readonly consumers = new Set<SessionConsumer>();
+  readonly consumers = new Set<ListenerConsumer>();
   readonly held: HeldMessages;
   /** The consumer of a topic subscription's retry queue. */
-  retryConsumer: SessionConsumer | undefined;
+  retryConsumer: ListenerConsumer | undefined;
   readonly #openedAt = Date.now();
   readonly #endpoint: ListenerEndpoint;
   readonly #stopping = new AbortController();
@@ -67,7 +67,7 @@ export class ListenerConnection {
   }
 
   /** Whether the connection has messages in flight, or is too new to have shown that it can stay open. */
-  get isUnproven(): boolean {
+  get isNewOrBusy(): boolean {
     return Date.now() - this.#openedAt < STABLE_AFTER || this.allConsumers.some(({ inFlight }) => inFlight > 0);
   }
 
@@ -75,12 +75,12 @@ export class ListenerConnection {
     return retryQueueOf(this.#endpoint.settings, this.connection.clientId);
   }
 
-  get allConsumers(): SessionConsumer[] {
+  get allConsumers(): ListenerConsumer[] {
     return this.retryConsumer ? [...this.consumers, this.retryConsumer] : [...this.consumers];
   }
 
   /** Whether a lower concurrency has left no use for the consumer. */
-  isSurplus(consumer: SessionConsumer, concurrency: number): boolean {
+  isSurplus(consumer: ListenerConsumer, concurrency: number): boolean {
     if (!this.#endpoint.settings.transacted || consumer === this.retryConsumer) return false;
     if (!consumer.isFree || consumer.tracker.counts.held > 0) return false;
     const staying = [...this.consumers].filter(({ activity }) => activity !== 'closing');
@@ -96,12 +96,12 @@ export class ListenerConnection {
   }
 
   /** A consumer that does not prefetch may fetch only while no other consumer does. */
-  mayFetch(consumer: SessionConsumer): boolean {
+  mayFetch(consumer: ListenerConsumer): boolean {
     if (consumer.isPrefetching) return true;
     return [...this.consumers].every((other) => !other.isPrefetching && other.activity === undefined);
   }
 
-  async addConsumer(concurrency: number): Promise<SessionConsumer> {
+  async addConsumer(concurrency: number): Promise<ListenerConsumer> {
     const { settings } = this.#endpoint;
     const count = settings.transacted ? concurrency : 1;
     const prefetch = this.fetchesSerially(concurrency) ? 0 : Math.floor(prefetchFor(settings, concurrency) / count);
@@ -157,7 +157,7 @@ export class ListenerConnection {
     subscribing: SubscriptionOptions,
     prefetch: number,
     handlers: number,
-  ): Promise<SessionConsumer> {
+  ): Promise<ListenerConsumer> {
     const { transacted, batch, groupBy } = this.#endpoint.settings;
     const signal = this.closed;
     const session = await this.connection.createSession({
@@ -173,6 +173,6 @@ export class ListenerConnection {
       onLost: (error: JmsError) => this.markClosed(error),
       signal,
     });
-    return new SessionConsumer(session, consumer);
+    return new ListenerConsumer(session, consumer);
   }
 }

@@ -218,7 +218,7 @@ export class ListenerContainer implements MessageListenerContainer {
     const reason: unknown = lost.stopping.reason;
     const isFailedCommit = hasCode(reason, 'TRANSACTION_ROLLED_BACK', 'TRANSACTION_IN_DOUBT');
     this.failure = { error: reason instanceof JmsError ? reason : closedError('connection') };
-    monitor.recordLoss(this.failure.error, isFailedCommit || lost.isUnproven);
+    monitor.recordLoss(this.failure.error, isFailedCommit || lost.isNewOrBusy);
     monitor.reportError('subscribe', this.failure.error, 1);
     await this.#awaitHandlers(lost, run.stop.signal);
     if (this.#run !== run) return lost;

@@ -4,7 +4,13 @@ import { Acknowledger } from './acknowledger.js';
 import { runAttempt } from './attempt.js';
 import type { ConsumerContext } from './consumer-context.js';
 import { HandlerSignals } from './handler-signals.js';
-import { isAcknowledged, isRevoked, setState, type DeadLetterReason, type InboundMessage } from './inbound-message.js';
+import {
+  hasAcknowledgeBegun,
+  isRevoked,
+  setState,
+  type DeadLetterReason,
+  type InboundMessage,
+} from './inbound-message.js';
 import { MessageSettler, type DeadLetters } from './message-settler.js';
 import { runIsolated } from './poison-message.js';
 import { ReplySender } from './reply-sender.js';
@@ -72,7 +78,7 @@ export class ListenerInvoker {
       await executor.whilePaused(connection.stopping);
       // A message that would not be delivered again after a stop is still handled now.
       if ((endpoint.settings.isDurable ? connection.stopping : connection.closed).aborted) return;
-      if (!isAcknowledged(inbound)) await this.#runSingle(inbound);
+      if (!hasAcknowledgeBegun(inbound)) await this.#runSingle(inbound);
     }
   }
 

@@ -9,7 +9,7 @@ import { Mutex } from '../support/mutex.js';
 import type { Acknowledger } from './acknowledger.js';
 import type { ConsumerContext } from './consumer-context.js';
 import type { PendingDeadLetter } from './held-messages.js';
-import { isAcknowledged, isRevoked, type DeadLetterReason, type InboundMessage } from './inbound-message.js';
+import { hasAcknowledgeBegun, isRevoked, type DeadLetterReason, type InboundMessage } from './inbound-message.js';
 import type { ReplySender } from './reply-sender.js';
 
 /** How long a dead letter may keep its handler's place. After that the message is held, and later ones go ahead. */
@@ -100,7 +100,7 @@ export class MessageRecoverer {
   async #acknowledgeDeadLettered(inbound: InboundMessage, reason: DeadLetterReason): Promise<void> {
     const wasHeld = inbound.tracked.state === 'held';
     await this.#acknowledger.withSession(async () => {
-      if (!isRevoked(inbound) && !isAcknowledged(inbound)) await this.#acknowledger.tryAcknowledge([inbound]);
+      if (!isRevoked(inbound) && !hasAcknowledgeBegun(inbound)) await this.#acknowledger.tryAcknowledge([inbound]);
     });
     this.#context.endpoint.monitor.reportDeadLetter(inbound.message, reason);
     if (wasHeld) await inbound.afterHeldDeadLetter?.();

@@ -1,7 +1,13 @@
 import { ACKNOWLEDGED, type Acknowledger } from './acknowledger.js';
 import type { CommitFailure } from './commit-failure-tracker.js';
 import type { ConsumerContext } from './consumer-context.js';
-import { isAcknowledged, isRevoked, setState, type DeadLetterReason, type InboundMessage } from './inbound-message.js';
+import {
+  hasAcknowledgeBegun,
+  isRevoked,
+  setState,
+  type DeadLetterReason,
+  type InboundMessage,
+} from './inbound-message.js';
 import { MessageRecoverer } from './message-recoverer.js';
 import type { ReplySender } from './reply-sender.js';
 
@@ -38,8 +44,9 @@ export class MessageSettler {
     });
   }
 
+  /** `reason` has a `deadLetterRefusal` only for a message whose dead letter failed an earlier transaction. */
   async deadLetter(inbound: InboundMessage, reason: CommitFailure): Promise<void> {
-    if (isRevoked(inbound) || isAcknowledged(inbound)) return;
+    if (isRevoked(inbound) || hasAcknowledgeBegun(inbound)) return;
     setState(inbound, 'processing');
     if (!this.#context.endpoint.settings.transacted) return this.#recoverer.deadLetter(inbound, reason);
     const refusal = reason.deadLetterRefusal;
@@ -85,7 +92,7 @@ export class MessageSettler {
     return true;
   }
 
-  /** Some brokers refuse a send only at the commit, which costs a new subscription. That is not risked twice. */
+  /** Some brokers refuse a send only at the commit, which costs a new subscription. While a message is held, the next dead letter would probably be refused too, so it is not sent in a transaction. */
   get #mayDeadLetterInTransaction(): boolean {
     return this.#context.connection.held.isEmpty;
   }

@@ -2,7 +2,7 @@ import { onAbort, sleep } from '../support/abort.js';
 import { ignoreError, logIgnored } from '../support/debug.js';
 import { NonRetryableError } from '../support/errors.js';
 import { CrashMarkerStore } from './crash-marker-store.js';
-import { isAcknowledged, type DeadLetterReason, type InboundMessage } from './inbound-message.js';
+import { hasAcknowledgeBegun, type DeadLetterReason, type InboundMessage } from './inbound-message.js';
 import type { ListenerConnection } from './listener-connection.js';
 import type { ListenerEndpoint } from './listener-endpoint.js';
 import { MARKER_GRACE } from './poison-message-detector.js';
@@ -66,7 +66,7 @@ async function runWithMarker(
   } finally {
     stopListening();
     if (closed.aborted) void removeOwnMarker();
-    else if (isAcknowledged(inbound)) await removeAllMarkers();
+    else if (hasAcknowledgeBegun(inbound)) await removeAllMarkers();
     else {
       // The markers of other processes stay while the message is held, or a restart would let it crash this one.
       if (crashes > 0) inbound.afterHeldDeadLetter = () => removeOwnMarker().then(removeAllMarkers);

@@ -4,7 +4,7 @@ import { backoffDelay } from '../support/backoff.js';
 import { causesOf, hasCode } from '../support/errors.js';
 import type { Acknowledger } from './acknowledger.js';
 import type { ConsumerContext } from './consumer-context.js';
-import { isAcknowledged, isRevoked, setState, type InboundMessage } from './inbound-message.js';
+import { hasAcknowledgeBegun, isRevoked, setState, type InboundMessage } from './inbound-message.js';
 import { withRetryHeaders } from './retry-headers.js';
 
 /** `done`: the message needs nothing more from this process. It is acknowledged, or the broker delivers it again. */
@@ -25,7 +25,7 @@ export class RetryHandler {
   async afterFailure(inbound: InboundMessage, error: unknown, attempt: number): Promise<RetryDecision> {
     const { endpoint, connection } = this.#context;
     const { retry, isDurable, groupBy } = endpoint.settings;
-    if (isAcknowledged(inbound) || connection.closed.aborted) return 'done';
+    if (hasAcknowledgeBegun(inbound) || connection.closed.aborted) return 'done';
     await this.#acknowledger.rollback();
     if (isRevoked(inbound)) return 'done';
     if (attempt >= retry.maxAttempts || !this.#isRetryable(inbound, error, attempt)) return 'deadLetter';
@@ -41,7 +41,7 @@ export class RetryHandler {
       }
     }
     await this.#waitInPlace(inbound, delay);
-    if (isRevoked(inbound) || isAcknowledged(inbound)) return 'done';
+    if (isRevoked(inbound) || hasAcknowledgeBegun(inbound)) return 'done';
     if (!connection.stopping.aborted) return 'retry';
     // The listener is stopping, and a subscription that is not durable would take the message with it.
     return isDurable ? 'done' : 'deadLetter';

@@ -3,7 +3,7 @@ import type { ListenerTask } from './consumer-context.js';
 import type { KeyOrderedExecutor } from './key-ordered-executor.js';
 import type { ListenerConnection } from './listener-connection.js';
 import type { ListenerEndpoint } from './listener-endpoint.js';
-import type { SessionConsumer } from './session-consumer.js';
+import type { ListenerConsumer } from './listener-consumer.js';
 
 /** How long a window may stay full of messages that await `acknowledge()`, which handlers may call a little later. */
 const ACKNOWLEDGE_GRACE = 3_000;
@@ -31,7 +31,10 @@ export function stallReasonOf(listener: RunningListener): string | undefined {
 }
 
 /** The window is full of messages that no handler will finish, so the broker sends no more. */
-function fullWindow({ endpoint, connection }: RunningListener, { tracker, flow }: SessionConsumer): string | undefined {
+function fullWindow(
+  { endpoint, connection }: RunningListener,
+  { tracker, flow }: ListenerConsumer,
+): string | undefined {
   const { held, awaitingAcknowledge } = tracker.counts;
   if (flow.isFullOfHeld) return `Its prefetch is full of held messages. ${connection.held.reason ?? ''}`;
   if (held + awaitingAcknowledge < flow.window) return undefined;
@@ -40,7 +43,7 @@ function fullWindow({ endpoint, connection }: RunningListener, { tracker, flow }
   return `${problem} Call acknowledge() for each, or raise 'prefetch'.`;
 }
 
-function stuckGrouping({ endpoint }: RunningListener, { groupingSince }: SessionConsumer): string | undefined {
+function stuckGrouping({ endpoint }: RunningListener, { groupingSince }: ListenerConsumer): string | undefined {
   const elapsed = Date.now() - (groupingSince ?? Infinity);
   if (elapsed <= endpoint.settings.stuckAfter) return undefined;
   return `Converting a message for groupBy has taken ${inSeconds(elapsed)}. Check the converter and the schema.`;
@@ -64,13 +67,13 @@ function stuckHandler({ endpoint, connection, executor, resumedAt }: RunningList
 }
 
 /** A consumer that asks for no more messages cannot see those that wait on the broker. */
-const mayHaveWaitingMessages = ({ tracker, hasRoom, isPrefetching }: SessionConsumer) =>
+const mayHaveWaitingMessages = ({ tracker, hasRoom, isPrefetching }: ListenerConsumer) =>
   tracker.counts.prefetched + tracker.counts.queued > 0 || !hasRoom || !isPrefetching;
 
 function redeliveryLoop({ endpoint, connection }: RunningListener): string | undefined {
   const losses = endpoint.monitor.lossSeries;
   if (losses === undefined || losses.count < REDELIVERY_LOOP.losses) return undefined;
-  if (Date.now() - losses.time > REDELIVERY_LOOP.window || !connection.isUnproven) return undefined;
+  if (Date.now() - losses.time > REDELIVERY_LOOP.window || !connection.isNewOrBusy) return undefined;
   return `Its subscription was lost ${losses.count} times before it could settle a message. ${reasonOf(losses.error)}`;
 }
 

@@ -5,7 +5,7 @@ import type { Session } from '../session/api.js';
 import { JmsError } from '../support/errors.js';
 
 /** One of a listener's consumers, with its session. Each concurrent transaction needs a session of its own. */
-export class SessionConsumer {
+export class ListenerConsumer {
   readonly session: Session;
   readonly tracker: DeliveryTracker;
   readonly flow: FlowControl;
