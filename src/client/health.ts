@@ -24,7 +24,7 @@ export interface Health {
     readonly state: ListenerState;
     /** Why the listener can make no progress, or else why it holds messages. */
     readonly reason?: string;
-    /** How many messages its handler has finished. */
+    /** How many messages its handler has finished. Except in client mode, one counts when it is acknowledged. */
     readonly handled: number;
     /** How many attempts have failed, in the conversion or in the handler. */
     readonly failed: number;
@@ -82,7 +82,7 @@ function entryOf(container: ListenerContainer, problem: string | undefined): Hea
     handled,
     failed,
     deadLettered,
-    inFlight: consumers.reduce((sum, { inFlight }) => sum + inFlight, 0),
+    inFlight: container.inFlight,
     held: consumers.reduce((sum, { tracker }) => sum + tracker.counts.held, 0),
     lastError: lastError?.text,
     lastErrorTime: lastError?.time,

@@ -142,8 +142,8 @@ export class JmsClient implements Jms {
       await (this.#ownsPool ? this.#pool.close(limit) : this.#pool.closeIdle(limit));
       this.#stopObservingPool();
     });
-    const frames = this.#containers.map(({ endpoint }) => endpoint.handlerFrames);
-    return withoutWaitingForCaller(closing, frames);
+    const frames = this.#allHandlerFrames();
+    return withoutWaitingForCaller(closing, frames, frames);
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -163,6 +163,10 @@ export class JmsClient implements Jms {
   off<Event extends keyof JmsEvents>(event: Event, listener: (event: JmsEvents[Event]) => unknown): this {
     this.#events.remove(event, listener);
     return this;
+  }
+
+  #allHandlerFrames(): HandlerFrames[] {
+    return this.#containers.map(({ endpoint }) => endpoint.handlerFrames);
   }
 
   #observePool(): () => void {
@@ -246,6 +250,7 @@ export class JmsClient implements Jms {
         void this.#startingListeners.track(subscribed);
       },
       throwIfClosing: () => this.#state.throwIfEnded(),
+      allHandlerFrames: () => this.#allHandlerFrames(),
       remove: (container) => {
         this.#containers = this.#containers.filter((each) => each !== container);
       },

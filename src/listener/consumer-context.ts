@@ -7,6 +7,7 @@ import type { ListenerConsumer } from './listener-consumer.js';
 /** The handling of one message, or of one batch. */
 export interface ListenerTask extends Task {
   readonly consumer: ListenerConsumer;
+  readonly messageCount: number;
 }
 
 /** What the steps that handle one consumer's messages have in common. */

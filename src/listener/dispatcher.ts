@@ -103,6 +103,7 @@ export class Dispatcher {
       }
       executor.submit({
         consumer,
+        messageCount: messages.length,
         groups: groupsOf(messages),
         isExclusive: messages.some(isSuspect),
         cancelled: stopping,

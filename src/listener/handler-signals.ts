@@ -1,6 +1,10 @@
+import { setMaxListeners } from 'node:events';
 import type { TrackedDelivery } from '../consumer/delivery-tracker.js';
 import { onAbort } from '../support/abort.js';
 import type { InboundMessage } from './inbound-message.js';
+
+/** Node.js warns of a leak beyond ten listeners on a signal, but concurrent handlers share one. */
+const LISTENERS_PER_HANDLER = 10;
 
 /**
  * Provides the `signal` of one consumer's handlers, which aborts when the connection closes or the message is revoked.
@@ -8,13 +12,15 @@ import type { InboundMessage } from './inbound-message.js';
  */
 export class HandlerSignals {
   readonly #closed: AbortSignal;
+  readonly #maxListeners: number;
   /** On a broker without partitions, the only key is undefined. */
   readonly #byPartition = new Map<number | undefined, AbortController>();
   /** The batches that span partitions, until they have been handled. */
   readonly #byBatch = new Map<readonly InboundMessage[], AbortController>();
 
-  constructor(closed: AbortSignal) {
+  constructor(closed: AbortSignal, concurrency: number) {
     this.#closed = closed;
+    this.#maxListeners = LISTENERS_PER_HANDLER * concurrency;
     onAbort(closed, () => {
       for (const controller of [...this.#byPartition.values(), ...this.#byBatch.values()])
         controller.abort(closed.reason);
@@ -25,8 +31,8 @@ export class HandlerSignals {
     if (this.#closed.aborted) return this.#closed;
     const partition = messages[0]?.message.partition;
     if (messages.length === 1 || messages.every(({ message }) => message.partition === partition))
-      return controllerIn(this.#byPartition, partition).signal;
-    return controllerIn(this.#byBatch, messages).signal;
+      return this.#controllerIn(this.#byPartition, partition).signal;
+    return this.#controllerIn(this.#byBatch, messages).signal;
   }
 
   /** Forgets the signal of a batch that has been handled. */
@@ -44,12 +50,13 @@ export class HandlerSignals {
       if (batch.some(({ tracked }) => tracked.revokedBy !== undefined)) controller.abort(reason);
     }
   }
-}
 
-function controllerIn<Key>(controllers: Map<Key, AbortController>, key: Key): AbortController {
-  const known = controllers.get(key);
-  if (known !== undefined) return known;
-  const controller = new AbortController();
-  controllers.set(key, controller);
-  return controller;
+  #controllerIn<Key>(controllers: Map<Key, AbortController>, key: Key): AbortController {
+    const known = controllers.get(key);
+    if (known !== undefined) return known;
+    const controller = new AbortController();
+    setMaxListeners(this.#maxListeners, controller.signal);
+    controllers.set(key, controller);
+    return controller;
+  }
 }

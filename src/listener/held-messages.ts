@@ -1,12 +1,11 @@
 import type { FlowControl } from '../consumer/flow-control.js';
 import { describeDestination } from '../message/destination.js';
-import { describeMessage } from '../message/message.js';
 import { sizeOf } from '../message/size.js';
 import { onAbort, sleep } from '../support/abort.js';
 import { backoffDelay, type Backoff } from '../support/backoff.js';
 import { waitFor } from '../support/deadline.js';
 import { ignoreError } from '../support/debug.js';
-import { JmsError, reasonOf } from '../support/errors.js';
+import { reasonOf } from '../support/errors.js';
 import { InFlight } from '../support/in-flight.js';
 import { setState, type InboundMessage } from './inbound-message.js';
 import type { ListenerEndpoint } from './listener-endpoint.js';
@@ -27,6 +26,8 @@ export interface PendingDeadLetter {
   readonly flow: FlowControl;
   /** Why the last attempt failed. */
   readonly failure: unknown;
+  /** Whether the dead-letter queue has the message, so that only the acknowledgement is left. */
+  readonly isStored: boolean;
   /** Makes an attempt, or joins the one under way. Resolves to whether the message is dead-lettered, and never rejects. */
   attempt(): Promise<boolean>;
 }
@@ -53,12 +54,14 @@ export class HeldMessages {
 
   /** Names the dead-letter queue and the cause, while any message is held. */
   get reason(): string | undefined {
-    const pending = this.#pending();
+    if (this.isEmpty) return undefined;
+    const pending = this.#pending().filter(({ isStored }) => !isStored);
     const [oldest] = pending;
-    if (oldest === undefined) return undefined;
+    if (oldest === undefined)
+      return 'A held message is now dead-lettered. It is acknowledged when the running transaction ends.';
     const subject = pending.length === 1 ? '1 message is' : `${pending.length} messages are`;
     const queue = describeDestination(this.#endpoint.settings.deadLetter);
-    return `${subject} held, because the dead-letter ${queue} has not taken them. ${reasonOf(oldest.failure)}`;
+    return `${subject} held, because the dead-letter ${queue} has not taken ${pending.length === 1 ? 'it' : 'them'}. ${reasonOf(oldest.failure)}`;
   }
 
   get isEmpty(): boolean {
@@ -135,15 +138,10 @@ export class HeldMessages {
     flow.setHeldAllowance(messages);
   }
 
-  /** The broker discards the unacknowledged messages of a temporary queue, or of a subscription that is not durable. */
   #reportLosses(): void {
-    const { settings, monitor } = this.#endpoint;
-    if (settings.isDurable) return;
-    for (const { inbound, failure } of this.#pending()) {
-      const queue = describeDestination(settings.deadLetter);
-      const problem = `The subscription ended before the dead-letter ${queue} took ${describeMessage(inbound.message)}, so the broker discards it.`;
-      const error = new JmsError('CLOSED', `${problem} Use a queue or a durable subscription.`, { cause: failure });
-      monitor.reportError('deadLetter', error, 1, [inbound]);
+    if (this.#endpoint.settings.isDurable) return;
+    for (const { inbound, failure, isStored } of this.#pending()) {
+      if (!isStored) this.#endpoint.monitor.reportDiscarded(inbound.message, failure);
     }
   }
 }

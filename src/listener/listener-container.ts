@@ -11,7 +11,7 @@ import { quote } from '../support/text.js';
 import { outsideTransactions } from '../transaction/scope.js';
 import type { ListenerState, MessageListenerContainer } from './api.js';
 import { Dispatcher } from './dispatcher.js';
-import { withoutWaitingForCaller } from './handler-frames.js';
+import { withoutWaitingForCaller, type HandlerFrames } from './handler-frames.js';
 import { ListenerConnection } from './listener-connection.js';
 import type { ListenerEndpoint } from './listener-endpoint.js';
 import { concurrencyRule } from './option-rules.js';
@@ -30,6 +30,8 @@ export interface ContainerHost {
   /** Called for every start. The client makes sure that a failed start is no unhandled rejection. */
   starting(subscribed: Promise<void>): void;
   throwIfClosing(): void;
+  /** The handler frames of all the client's listeners. */
+  allHandlerFrames(): HandlerFrames[];
   remove(container: ListenerContainer): void;
 }
 
@@ -94,6 +96,14 @@ export class ListenerContainer implements MessageListenerContainer {
     return this.#latestConnection?.closed.aborted ? undefined : this.#latestConnection;
   }
 
+  /** A handler that is left from a closed connection still takes a place, so its messages count too. */
+  get inFlight(): number {
+    const consumers = this.connection?.allConsumers ?? [];
+    const leftOver = this.#dispatcher.executor.running.filter(({ consumer }) => !consumers.includes(consumer));
+    const counts = [...consumers.map(({ inFlight }) => inFlight), ...leftOver.map(({ messageCount }) => messageCount)];
+    return counts.reduce((sum, count) => sum + count, 0);
+  }
+
   /** Why a running listener can make no progress on waiting messages. */
   get stallReason(): string | undefined {
     const { endpoint, connection } = this;
@@ -106,7 +116,7 @@ export class ListenerContainer implements MessageListenerContainer {
     if (this.#isDisposed) throw closedError('listener');
     this.#run ??= outsideTransactions(() => this.#begin(false));
     // A start waits for an earlier stop, and so for the handlers.
-    if (!this.#run.isSubscribed) await withoutWaitingForCaller(this.#run.subscribed, [this.#endpoint.handlerFrames]);
+    if (!this.#run.isSubscribed) await this.#withoutWaitingForCaller(this.#run.subscribed);
   }
 
   /** Starts the listener for a caller that does not await it. A failure is reported, and retried if it is transient. */
@@ -116,7 +126,7 @@ export class ListenerContainer implements MessageListenerContainer {
 
   stop(options?: CallOptions): Promise<void> {
     checkOptions('stop()', options, CALL_RULES);
-    return withoutWaitingForCaller(this.stopCompletely(options), [this.#endpoint.handlerFrames]);
+    return this.#withoutWaitingForCaller(this.stopCompletely(options));
   }
 
   /** Unlike `stop()`, this waits for every handler even if one of them has called it. */
@@ -162,7 +172,11 @@ export class ListenerContainer implements MessageListenerContainer {
   [Symbol.asyncDispose](): Promise<void> {
     this.#isDisposed = true;
     const removed = this.stopCompletely().then(() => this.#host.remove(this));
-    return withoutWaitingForCaller(removed, [this.#endpoint.handlerFrames]);
+    return this.#withoutWaitingForCaller(removed);
+  }
+
+  #withoutWaitingForCaller(work: Promise<void>): Promise<void> {
+    return withoutWaitingForCaller(work, [this.#endpoint.handlerFrames], this.#host.allHandlerFrames());
   }
 
   #begin(isUnattended: boolean): ContainerRun {

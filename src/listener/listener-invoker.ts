@@ -36,7 +36,7 @@ export class ListenerInvoker {
     this.#replies = new ReplySender(context);
     this.#retries = new RetryHandler(context, this.#acknowledger);
     this.#settler = new MessageSettler(context, this.#acknowledger, this.#replies);
-    this.#signals = new HandlerSignals(context.connection.closed);
+    this.#signals = new HandlerSignals(context.connection.closed, context.executor.concurrency);
     context.consumer.tracker.onRevoked = (revoked, error) => this.#onRevoked(revoked, error);
   }
 

@@ -1,6 +1,8 @@
 import type { DeadLetterEvent } from '../message/dead-letter.js';
-import type { ReceivedMessage } from '../message/message.js';
+import { describeDestination } from '../message/destination.js';
+import { describeMessage, type ReceivedMessage } from '../message/message.js';
 import { summarizeError } from '../support/error-details.js';
+import { JmsError } from '../support/errors.js';
 import { quote } from '../support/text.js';
 import type { TypedEmitter } from '../support/typed-emitter.js';
 import type { ListenerErrorEvent } from './api.js';
@@ -53,6 +55,14 @@ export class ListenerMonitor {
   reportDeadLetter(message: ReceivedMessage, { error, attempts }: DeadLetterReason): void {
     this.deadLettered++;
     this.#events.emit('deadLetter', { message, error, attempts, deadLetterQueue: this.#settings.deadLetter });
+  }
+
+  /** The broker discards the unacknowledged messages of a temporary queue, or of a subscription that is not durable. */
+  reportDiscarded(message: ReceivedMessage, refusal: unknown): void {
+    const queue = describeDestination(this.#settings.deadLetter);
+    const problem = `The subscription ended before the dead-letter ${queue} took ${describeMessage(message)}, so the broker discards it.`;
+    const error = new JmsError('CLOSED', `${problem} Use a queue or a durable subscription.`, { cause: refusal });
+    this.reportError('deadLetter', error, 1, [{ message }]);
   }
 
   reportStopTimeout(unfinished: number): void {

@@ -82,6 +82,7 @@ export class MessageRecoverer {
         return false;
       }
       this.#isUnresponsive = false;
+      pending.isStored = true;
       await this.#acknowledgeDeadLettered(inbound, reason);
       return true;
     };
@@ -89,6 +90,7 @@ export class MessageRecoverer {
       inbound,
       flow: consumer.flow,
       failure: firstFailure,
+      isStored: false,
       attempt() {
         underWay ??= attempt();
         return underWay;

@@ -99,13 +99,17 @@ export class MessageSettler {
 
   /** Commits the handled messages together with the dead letters that the transaction holds. */
   async #commit(handled: readonly InboundMessage[], deadLetters: DeadLetters): Promise<void> {
-    const { endpoint, commitFailures } = this.#context;
+    const { endpoint, connection, commitFailures } = this.#context;
     const messages = [...handled, ...deadLetters.keys()];
     if (messages.length === 0) return this.#acknowledger.rollback();
     try {
       await this.#acknowledger.acknowledge(messages);
     } catch (error) {
-      for (const [{ message }, reason] of deadLetters) commitFailures.addRefusedDeadLetter(message, reason, error);
+      const isDeliveredAgain = endpoint.settings.isDurable || !connection.stopping.aborted;
+      for (const [{ message }, reason] of deadLetters) {
+        if (isDeliveredAgain) commitFailures.addRefusedDeadLetter(message, reason, error);
+        else endpoint.monitor.reportDiscarded(message, error);
+      }
       return;
     }
     endpoint.monitor.handled += handled.length;

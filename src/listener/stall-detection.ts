@@ -54,15 +54,16 @@ function stuckHandler({ endpoint, connection, executor, resumedAt }: RunningList
   const { stuckAfter, transacted } = endpoint.settings;
   const elapsedFor = ({ startedAt }: ListenerTask) => Date.now() - Math.max(startedAt, resumedAt);
   const stuck = executor.running.filter((task) => elapsedFor(task) > stuckAfter);
-  const takeEveryPlace = stuck.length === executor.running.length && !executor.hasRoom;
+  const areAllStuck = stuck.length === executor.running.length;
   const blocking = stuck.find(
     (task) =>
       executor.isBlockingOthers(task) ||
       (transacted && task.consumer.isPrefetching && mayHaveWaitingMessages(task.consumer)) ||
-      (takeEveryPlace && connection.allConsumers.some(mayHaveWaitingMessages)),
+      (areAllStuck && !task.consumer.hasRoom) ||
+      (areAllStuck && !executor.hasRoom && connection.allConsumers.some(mayHaveWaitingMessages)),
   );
   if (blocking === undefined) return undefined;
-  const problem = `A message has been with its handler for ${inSeconds(elapsedFor(blocking))}, and others wait behind it.`;
+  const problem = `A message has been with its handler for ${inSeconds(elapsedFor(blocking))}, and the messages behind it cannot start.`;
   return `${problem} Set 'timeout' to the longest time that a handler may take.`;
 }
 

@@ -1,4 +1,4 @@
-import { RemoteError, reasonOf } from '../support/errors.js';
+import { RemoteError, isError, readSafely, reasonOf } from '../support/errors.js';
 import { truncate } from '../support/text.js';
 import { textMessage } from './create-message.js';
 import type { Message } from './message.js';
@@ -8,7 +8,8 @@ import type { Message } from './message.js';
  * it as an error reply and holds the error's name. Other programs rely on both.
  */
 export function toErrorReply(error: unknown): Message {
-  const name = error instanceof Error && typeof error.name === 'string' ? error.name : 'Error';
+  const given: unknown = readSafely(() => (isError(error) ? error.name : undefined), undefined);
+  const name = typeof given === 'string' ? given : 'Error';
   return textMessage(truncate(reasonOf(error), 1_000), { properties: { jmskitError: truncate(name, 100) } });
 }
 

@@ -1,6 +1,6 @@
 import { debuglog } from 'node:util';
-import { framesOf } from './error-details.js';
-import { JmsError, causesOf, hasCode, isError, noop } from './errors.js';
+import { classOf, framesOf } from './error-details.js';
+import { JmsError, causesOf, hasCode, isError, noop, readSafely } from './errors.js';
 import { printable, truncate } from './text.js';
 
 const MAX_LINE_LENGTH = 2_000;
@@ -32,8 +32,9 @@ export function ignoreError(action: string): (error: unknown) => undefined {
 /** An error as the debug log may show it: with its text only if jmskit wrote that and no payload can be quoted in it. */
 export function describeForDebug(error: unknown): string {
   if (!isError(error)) return `a thrown ${typeof error}`;
-  const { code } = error as { code?: unknown };
-  const kind = typeof code === 'string' || typeof code === 'number' ? `${error.name} ${code}` : error.name;
+  const code = readSafely(() => (error as { code?: unknown }).code, undefined);
+  const name = classOf(error) ?? '';
+  const kind = typeof code === 'string' || typeof code === 'number' ? `${name} ${code}` : name;
   if (error instanceof JmsError && !causesOf(error).some(mayQuotePayload)) return `${kind}: ${error.message}`;
   return `${kind} ${framesOf(error)[0]?.trim() ?? ''}`.trim();
 }

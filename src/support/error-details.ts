@@ -1,4 +1,4 @@
-import { causesOf, isError, reasonOf } from './errors.js';
+import { causesOf, isError, readSafely, reasonOf } from './errors.js';
 import { printable, truncate } from './text.js';
 
 const MAX_TEXT_LENGTH = 200;
@@ -9,8 +9,11 @@ const MAX_CAUSES = 3;
 /** The name of an error's class. A subclass that sets no `name` of its own is still told from its parent. */
 export function classOf(error: unknown): string | undefined {
   if (!isError(error)) return undefined;
-  const { name } = (error.constructor as { name?: unknown } | undefined) ?? {};
-  const found = typeof name === 'string' && name !== '' && name !== 'Error' && name !== 'Object' ? name : error.name;
+  const names: unknown[] = [
+    readSafely(() => error.constructor.name, undefined),
+    readSafely(() => error.name, undefined),
+  ];
+  const found = names.find((name) => typeof name === 'string' && !['', 'Error', 'Object'].includes(name));
   return typeof found === 'string' ? truncate(found, 100) : 'Error';
 }
 
@@ -39,8 +42,11 @@ export function stackOf(error: unknown, limit: number): string | undefined {
 }
 
 /** The frames follow the error's text, which may itself contain lines that look like frames. */
-export function framesOf({ stack, message }: Error): string[] {
+export function framesOf(error: Error): string[] {
+  const stack: unknown = readSafely(() => error.stack, undefined);
+  const given: unknown = readSafely(() => error.message, undefined);
   if (typeof stack !== 'string') return [];
+  const message = typeof given === 'string' ? given : '';
   const textStart = stack.indexOf(message);
   const lines = stack.slice(textStart === -1 ? 0 : textStart + message.length).split('\n');
   const frames = lines.filter((line) => line.startsWith('    at ')).slice(0, MAX_FRAMES);

@@ -127,7 +127,7 @@ export class RemoteError extends JmsError {
 }
 
 export const hasCode = (error: unknown, ...codes: readonly JmsErrorCode[]): boolean =>
-  error instanceof JmsError && codes.includes(error.code);
+  isError(error) && error instanceof JmsError && codes.includes(error.code);
 
 export const invalidArgument = (message: string): JmsError => new JmsError('INVALID_ARGUMENT', message);
 
@@ -142,18 +142,33 @@ export const rolledBack = (cause: unknown): JmsError =>
   new JmsError('TRANSACTION_ROLLED_BACK', `The transaction was rolled back. ${reasonOf(cause)}`, { cause });
 
 /** An error of another realm, such as one from a `vm` context, is no instance of this realm's `Error`. */
-export const isError = (value: unknown): value is Error => value instanceof Error || types.isNativeError(value);
+export const isError = (value: unknown): value is Error =>
+  types.isNativeError(value) || readSafely(() => value instanceof Error, false);
+
+/**
+ * Reads from a value that the application has thrown. Such a value may have getters that throw, or be a revoked proxy,
+ * and describing it must never fail.
+ */
+export function readSafely<T>(read: () => T, fallback: T): T {
+  try {
+    return read();
+    // eslint-disable-next-line no-restricted-syntax -- The debug log itself depends on this function.
+  } catch {
+    return fallback;
+  }
+}
 
 /** The text of anything that can be thrown. */
 export function reasonOf(error: unknown): string {
-  try {
-    if (error instanceof AggregateError && error.message === '') return error.errors.map(reasonOf).join('; ');
-    if (isError(error)) return error.message || error.name;
-    return isObject(error) ? JSON.stringify(error) : String(error);
-    // eslint-disable-next-line no-restricted-syntax -- The debug log itself depends on this function.
-  } catch {
-    return 'a value that cannot be printed';
-  }
+  const text = readSafely(() => textOf(error), undefined);
+  return text ?? 'a value that cannot be printed';
+}
+
+function textOf(error: unknown): string | undefined {
+  if (error instanceof AggregateError && error.message === '') return error.errors.map(reasonOf).join('; ');
+  // An error's message is not always a string, as after Object.assign(new Error(), responseBody).
+  const described: unknown = isError(error) ? error.message || error.name : error;
+  return isObject(described) ? JSON.stringify(described) : String(described);
 }
 
 /** Passes our own errors through and wraps any other. */
@@ -173,7 +188,11 @@ export function markHandled(promise: Promise<unknown>): void {
 /** An error and its chain of causes, cut short because it may be circular. */
 export function causesOf(error: unknown): unknown[] {
   const chain = [error];
-  for (let last = error; isObject(last) && last.cause !== undefined && chain.length < 16; last = last.cause)
-    chain.push(last.cause);
+  while (chain.length < 16) {
+    const last = chain.at(-1);
+    const cause = readSafely(() => (isObject(last) ? last.cause : undefined), undefined);
+    if (cause === undefined) break;
+    chain.push(cause);
+  }
   return chain;
 }

@@ -1,6 +1,6 @@
 import { logIgnored } from './debug.js';
 import { stackOf } from './error-details.js';
-import { JmsError, causesOf, reasonOf } from './errors.js';
+import { JmsError, causesOf, isError, reasonOf } from './errors.js';
 import { checkValue, is } from './options.js';
 import { printable, truncate } from './text.js';
 import { createEmitter } from './typed-emitter.js';
@@ -88,7 +88,9 @@ export class EventPublisher<Events> {
 
 /** The stacks of jmskit's own errors say nothing about the application, so the log starts at the first other error. */
 function stackSuffix(error: unknown): string {
-  const thrown = causesOf(error).find((cause) => !(cause instanceof JmsError) || cause.code === 'NON_RETRYABLE');
+  const thrown = causesOf(error).find(
+    (cause) => !isError(cause) || !(cause instanceof JmsError) || cause.code === 'NON_RETRYABLE',
+  );
   const stack = stackOf(thrown, MAX_STACK_LENGTH);
   return stack === undefined ? '' : `\n${stack}`.replaceAll('\n', '\n  ');
 }

@@ -135,6 +135,31 @@ describe('held messages', () => {
     });
   });
 
+  test('of a transacted listener wait for the running transaction before they are acknowledged', async () => {
+    const slow = blocker();
+    const { jms, control, send } = await refusing((text) => (text === 'slow' ? slow.opened : failBad(text)), {
+      transacted: true,
+    });
+    await send(['bad', 'slow']);
+    await until(() => entryOf(jms)).toMatchObject({ held: 1, inFlight: 1 });
+    control.refuses = () => false;
+    await until(() => entryOf(jms)).toMatchObject({ held: 1, reason: expect.stringContaining('now dead-lettered') });
+    slow.open();
+    await until(() => entryOf(jms)).toMatchObject({ held: 0, deadLettered: 1, handled: 1 });
+  });
+
+  test('include, in the report of a loss, one whose commit is refused as its subscription ends', async () => {
+    const handler = (text) => {
+      void container.stop();
+      failBad(text);
+    };
+    const settings = { clientOptions: { transport: memory({ maxQueueDepth: 1 }) }, destination: topic('t') };
+    const { jms, container, send } = await listening(handler, { transacted: true }, settings);
+    await jms.template.convertAndSend('t.DLQ', 'filler');
+    await send(['bad']);
+    await until(() => jms.events.listenerError.at(-1)?.error.message).toContain('discards it');
+  });
+
   test('do not include one that is too large only with its stack', async () => {
     const { jms, control, send } = await refusing(failBad);
     Object.assign(control, { code: 'BROKER_REFUSED', refuses: ({ properties }) => 'jmskitFailureStack' in properties });
@@ -223,6 +248,29 @@ describe('the status is down', () => {
     await until(() => jms.health()).toMatchObject({ status: 'up', listeners: [{ handled: 2 }] });
   });
 
+  test('while a handler that hangs shares a full prefetch with unacknowledged messages', async () => {
+    const hung = blocker();
+    const options = { concurrency: 2, prefetch: 3, acknowledge: 'client' };
+    const { jms, send } = await listening((n) => (n === 1 ? hung.opened : undefined), options);
+    await send([1, 2, 3, 4]);
+    await until(() => entryOf(jms)).toMatchObject({ inFlight: 3, handled: 2 });
+    skip(6 * MINUTE);
+    expect(await jms.health()).toMatchObject(down(/with its handler/));
+  });
+
+  test('while a handler that is left from a stop takes the only place', async () => {
+    const hung = blocker();
+    const clientOptions = { url: 'memory://', logger: { warn() {}, error() {} } };
+    const { jms, container, send } = await listening(() => hung.opened, {}, { clientOptions });
+    await send([1]);
+    await until(() => entryOf(jms)).toMatchObject({ inFlight: 1 });
+    await container.stop({ timeout: 0 });
+    await container.start();
+    expect(await entryOf(jms)).toMatchObject({ inFlight: 1 });
+    skip(6 * MINUTE);
+    await until(() => jms.health()).toMatchObject(down(/with its handler/));
+  });
+
   test('while a message is retried without end in front of others', async () => {
     const retry = { maxAttempts: 1e6, initialDelay: 5, maxDelay: 5 };
     const { jms, send } = await listening(() => Promise.reject(new Error('the database is down')), {
@@ -233,7 +281,7 @@ describe('the status is down', () => {
     await until(() => jms.events.listenerError.length).toBeGreaterThan(1);
     skip(6 * MINUTE);
     expect(await jms.health()).toMatchObject({
-      ...down(/others wait/),
+      ...down(/behind it cannot start/),
       listeners: [{ lastError: 'Error: the database is down' }],
     });
   });

@@ -2,7 +2,7 @@
 import { execFile } from 'node:child_process';
 import { Console } from 'node:console';
 import { Writable } from 'node:stream';
-import { promisify } from 'node:util';
+import { inspect, promisify } from 'node:util';
 import { runInNewContext } from 'node:vm';
 import { Logger as NestLogger } from '@nestjs/common';
 import { NonRetryableError, queue, textMessage } from 'jmskit';
@@ -147,4 +147,35 @@ describe('the debug log', () => {
   test('is silent unless it is asked for', async () => {
     expect(await run('')).toEqual({ stdout: '', stderr: '' });
   });
+});
+
+const throwing = (name) => Object.defineProperty(new Error('odd'), name, { get: weighParcel });
+function revokedProxy() {
+  const { proxy, revoke } = Proxy.revocable({}, {});
+  revoke();
+  return proxy;
+}
+
+test.each([
+  ...[undefined, null, 404, { status: 404 }, [1], Symbol('odd'), Object.create(null)].map((message) => [
+    `an error whose message is ${inspect(message)}`,
+    () => Object.assign(new Error('undefined null'), { message }),
+  ]),
+  ...['stack', 'message', 'cause', 'name', 'constructor', 'code'].map((name) => [
+    `an error whose ${name} throws`,
+    () => throwing(name),
+  ]),
+  ['a revoked proxy', revokedProxy],
+  ['an object that JSON leaves out', () => ({ toJSON() {} })],
+  ['nothing', () => undefined],
+])('a handler that throws %s has its message dead-lettered and answered', async (_title, create) => {
+  const jms = recordingClient({ url: 'memory://', logger: { warn() {}, error() {} } });
+  const handler = () => {
+    throw create();
+  };
+  jms.listen('q', handler, { retry: { maxAttempts: 2, initialDelay: 0 }, replyOnError: true });
+  await jms.start();
+  await expect(jms.template.convertSendAndReceive('q', 'x')).rejects.toMatchObject({ code: 'REMOTE_FAILURE' });
+  expect((await jms.template.receive('q.DLQ')).properties.jmskitFailureReason).toBeTypeOf('string');
+  await until(() => jms.health()).toMatchObject({ status: 'up', listeners: [{ failed: 2, deadLettered: 1 }] });
 });

@@ -58,6 +58,11 @@ test.each([
   ['the disposal of its container', ({ container }) => container[Symbol.asyncDispose](), {}],
   ['close() some time after the call', awaitingLater, {}],
   ['close() through a callback', throughCallback, { concurrency: 2 }],
+  [
+    'a restart by the client',
+    ({ jms, container }) => container.stop(FOREVER).then(async () => await jms.start(FOREVER)),
+    {},
+  ],
   ['close() in a race', ({ jms }) => Promise.race([jms.close(FOREVER).finally(noop), new Promise(noop)]), {}],
   ['close() behind middleware', ({ jms }) => jms.close(FOREVER), {}, { middleware: [{ handle: subscribingTwice }] }],
   ['close() in a group', ({ jms }) => jms.close(FOREVER), { groupBy: () => 1, concurrency: 2 }],
@@ -167,4 +172,64 @@ test('a stop that times out says so, and leaves the settings of stack traces as 
   expect(logger.warn.mock.calls).toEqual([[expect.stringMatching(/'q' timed out with handlers still running \(1\)/)]]);
   expect(await left()).toEqual(['x']);
   expect([Error.prepareStackTrace, Error.stackTraceLimit]).toEqual([prepareStackTrace, stackTraceLimit]);
+});
+
+test("a handler's close() returns after the other handlers have ended", async () => {
+  const events = [];
+  const handler = async ({ jms, payload }) => {
+    await (payload === 'slow' ? setTimeout(300) : jms.close(FOREVER));
+    events.push(payload);
+  };
+  const { send } = await listening(handler, { concurrency: 2 });
+  await Promise.all(['slow', 'closing'].map(send));
+  await until(() => events).toEqual(['slow', 'closing']);
+});
+
+test('handlers may share one promise that wraps close()', async () => {
+  const both = gate();
+  const returned = [];
+  let shutdown;
+  const handler = async ({ jms, payload }) => {
+    if (payload === 'second') both.open();
+    await both.opened;
+    shutdown ??= (async () => await jms.close(FOREVER))();
+    await shutdown;
+    returned.push(payload);
+  };
+  const { jms, send, left } = await listening(handler, { concurrency: 2 });
+  await Promise.all(['first', 'second'].map(send));
+  await until(() => returned).toHaveLength(2);
+  await jms.close();
+  expect(await left()).toEqual([]);
+});
+
+test("the handlers of two listeners may await each other's stop", async () => {
+  const jms = recordingClient({ url: 'memory://' });
+  const started = { a: gate(), b: gate() };
+  const handler = async (name) => {
+    started[name].open();
+    await Promise.all([started.a.opened, started.b.opened]);
+    await Promise.all(jms.listeners.map((listener) => listener.stop(FOREVER)));
+  };
+  for (const name of ['a', 'b']) jms.listen(name, handler);
+  await jms.start();
+  for (const name of ['a', 'b']) await jms.template.convertAndSend(name, name);
+  await until(async () => (await jms.health()).listeners).toMatchObject([{ handled: 1 }, { handled: 1 }]);
+});
+
+test('a handler that stops another listener waits for the handlers of that listener', async () => {
+  const jms = recordingClient({ url: 'memory://' });
+  const started = gate();
+  const events = [];
+  const other = jms.listen('other', async () => {
+    started.open();
+    await setTimeout(2_500);
+    events.push('handled');
+  });
+  jms.listen('q', () => other.stop().then(() => void events.push('stopped')));
+  await jms.start();
+  await jms.template.convertAndSend('other', 'x');
+  await started.opened;
+  await jms.template.convertAndSend('q', 'x');
+  await until(() => events).toEqual(['handled', 'stopped']);
 });
