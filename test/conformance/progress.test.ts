@@ -3,7 +3,7 @@ import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { gate, until } from '../support/async.js';
 import { BRIEF, PATIENT, bodies, unique } from '../support/clients.js';
-import { refusingDeadLetters } from '../support/refusing.js';
+import { refusingDeadLetters } from '../support/refusing-dead-letters.js';
 import { traits } from '../support/traits.js';
 import { capabilities, client, sendAll, takeFrom, target, testWith } from './subject.js';
 

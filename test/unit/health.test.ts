@@ -7,7 +7,7 @@ import { z } from 'zod';
 import { collect, gate, range, until } from '../support/async.js';
 import { bodies, recordingClient } from '../support/clients.js';
 import { fallible } from '../support/fallible.js';
-import { refusingDeadLetters } from '../support/refusing.js';
+import { refusingDeadLetters } from '../support/refusing-dead-letters.js';
 
 const MINUTE = 60_000;
 const entryOf = async (jms) => (await jms.health()).listeners[0];

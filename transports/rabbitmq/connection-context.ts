@@ -1,11 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { JmsError, SendWindow, SubscriptionTracker, hasCode, ignoreError, quote } from '../../src/transport/toolkit.js';
 import type { AmqpSocket } from './amqp-socket.js';
-import { DeadLetterPublisher } from './dead-letter-publisher.js';
+import { DeadLetterPublisher, type DeadLetterSource } from './dead-letter-publisher.js';
 import { QueueMonitor } from './queue-monitor.js';
 import { Routes, internalName } from './routes.js';
 import type { Settings } from './settings.js';
-import type { RabbitSubscription } from './subscription.js';
 import { EXCLUSIVE, Topology } from './topology.js';
 
 const MAX_UNCONFIRMED = 1_000;
@@ -29,7 +28,7 @@ export class ConnectionContext {
   readonly subscriptions = new SubscriptionTracker();
   readonly sendWindow = new SendWindow(MAX_UNCONFIRMED);
   readonly deadLetters: DeadLetterPublisher;
-  readonly openSubscriptions = new Set<RabbitSubscription>();
+  readonly openSubscriptions = new Set<DeadLetterSource>();
   readonly #locks = new Set<string>();
   /** Queue checks have a channel of their own, so that one that hangs delays no declaration or ping. */
   readonly #monitoring: Topology;

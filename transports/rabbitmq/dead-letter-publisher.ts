@@ -1,9 +1,15 @@
-import { SendWindow, type Deadline } from '../../src/transport/toolkit.js';
+import { SendWindow, type Deadline, type Message } from '../../src/transport/toolkit.js';
 import type { AmqpSocket } from './amqp-socket.js';
 import { Publisher, type Outgoing } from './publisher.js';
 
 /** How many dead letters for one destination may await their confirm. Each takes a channel. */
 const MAX_UNCONFIRMED = 8;
+
+/** What a subscription knows about where a dead letter comes from. */
+export interface DeadLetterSource {
+  consumesOriginOf(deadLetter: Message): boolean;
+  hasReceived(deadLetter: Message): boolean;
+}
 
 /**
  * Publishes each dead letter alone on a confirm channel. The broker refuses a message by closing its channel, which
