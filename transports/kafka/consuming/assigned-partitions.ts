@@ -56,9 +56,7 @@ export class AssignedPartitions implements RebalanceListener {
   #recallTimer: NodeJS.Timeout | undefined;
   /** Whether the latest assignment was empty. */
   #isStandby = false;
-  #inFlightCount = 0;
-  /** How many records the listener held at most when it last granted credit. */
-  #window = 0;
+
   #loading: Promise<unknown> = Promise.resolve();
 
   #commitTimer: NodeJS.Timeout | undefined;
@@ -120,7 +118,7 @@ export class AssignedPartitions implements RebalanceListener {
 
   onPartitionsLost(error: JmsError): void {
     if (this.#loss) return;
-    const deliveries = [...this.#states.values()].flatMap(({ inFlight }) => [...inFlight.values()]);
+    const deliveries = [...this.#states.values()].flatMap(({ inFlight }) => inFlight.deliveries());
     void this.#listener.revoke(deliveries, AbortSignal.abort(error));
     this.onLost(error);
   }
@@ -138,8 +136,8 @@ export class AssignedPartitions implements RebalanceListener {
   markDelivered(record: InFlightRecord, delivery: Delivery): void {
     const { state, tracker, raw, attempts } = record;
     tracker.markUnacknowledged(raw.offset, attempts);
-    state.inFlight.set(record, delivery);
-    this.#inFlightCount++;
+    state.inFlight.add(record, delivery);
+
     record.isCounted = this.#listener.sharesWindow;
     this.#scheduler.markServed(state, record.isCounted ? 1 : 0);
   }
@@ -151,18 +149,9 @@ export class AssignedPartitions implements RebalanceListener {
       this.#recallTimer ??= setTimeout(this.#evenOutWindow, RECALL_DELAY);
   }
 
-  /**
-   * Called with the subscription's credit after each grant. A listener grants all the room that it has, so this shows its
-   * current window, which `resize()` does not: that only ever grows.
-   */
-  observeWindow(credit: number): void {
-    const window = this.#inFlightCount + credit;
-    if (window > this.#window) {
-      // During a revocation or a recall, the count includes records that the listener has already dropped.
-      if (![...this.#states.values()].every(({ isDeliverable }) => isDeliverable)) return;
-      this.#resetLoads();
-    }
-    this.#window = window;
+  /** A held record stops counting, because it would put its partition behind the others for as long as it is held. */
+  markHeld(record: InFlightRecord): void {
+    this.#uncount(record);
   }
 
   stallReason(): JmsError | undefined {
@@ -251,7 +240,7 @@ export class AssignedPartitions implements RebalanceListener {
       const attempts = tracker.advanceTo(entry.offset);
       this.#commitSoon();
       if (attempts === undefined) this.#skipAcknowledged(partition, tracker);
-      else if (entry.fields !== undefined) return { state, tracker, raw: entry, attempts, isCounted: false };
+      else if (entry.fields !== undefined) return state.createRecord(entry, attempts);
     }
     return undefined;
   }
@@ -264,28 +253,22 @@ export class AssignedPartitions implements RebalanceListener {
     this.#fetcher.add(partition, end);
   }
 
-  /**
-   * Stops counting the records that are in flight now. A listener widens its window when it holds a message whose dead
-   * letter was refused, and that message must not put its partition behind the others for as long as it is held.
-   */
-  #resetLoads(): void {
-    for (const state of this.#states.values()) {
-      for (const record of state.inFlight.keys()) record.isCounted = false;
-      this.#scheduler.changeLoad(state, -state.load);
-    }
+  #uncount(record: InFlightRecord): void {
+    if (!record.isCounted) return;
+    record.isCounted = false;
+    this.#scheduler.changeLoad(record.state, -1);
   }
 
   /** Returns whether the record was in flight. */
   #removeInFlight(record: InFlightRecord): boolean {
     if (!record.state.inFlight.delete(record)) return false;
-    this.#inFlightCount--;
-    if (record.isCounted) this.#scheduler.changeLoad(record.state, -1);
+    this.#uncount(record);
     return true;
   }
 
   readonly #evenOutWindow = (): void => {
     this.#recallTimer = undefined;
-    if (this.#inFlightCount < this.#window) return;
+
     const countWaiting = (state: PartitionState) => state.requeuedCount + this.#fetcher.countBuffered(state.partition);
     const records = chooseRecall([...this.#states.values()], countWaiting, this.#listener);
     if (records[0]) void this.#recall(records[0].state, records);
@@ -298,8 +281,7 @@ export class AssignedPartitions implements RebalanceListener {
   async #recall(state: PartitionState, records: readonly InFlightRecord[]): Promise<void> {
     const { signal: neverExpires } = new AbortController();
     const recallOne = async (record: InFlightRecord) => {
-      const delivery = state.inFlight.get(record);
-      if (delivery) await this.#listener.revoke([delivery], neverExpires);
+      if (record.delivery) await this.#listener.revoke([record.delivery], neverExpires);
       if (!this.#isClosing) this.requeue(record, record.attempts);
       if (state.isDeliverable) this.#listener.onEntries();
     };
@@ -337,7 +319,7 @@ export class AssignedPartitions implements RebalanceListener {
     if (state.revocation === undefined) return;
     clearTimeout(state.revocation.timer);
     state.revocation = undefined;
-    void this.#recall(state, [...state.inFlight.keys()]);
+    void this.#recall(state, state.inFlight.records());
     if (state.tracker) this.#fetcher.add(state.partition, state.tracker.position);
   }
 
@@ -362,7 +344,7 @@ export class AssignedPartitions implements RebalanceListener {
     debug?.(`Kafka: revoking ${where}, with ${state.inFlight.size} records in flight`);
     state.revocation = revocation;
     this.#fetcher.remove(state.partition);
-    void this.#listener.revoke([...state.inFlight.values()], expiry.signal).then(complete);
+    void this.#listener.revoke(state.inFlight.deliveries(), expiry.signal).then(complete);
     this.#listener.onEntries();
   }
 
@@ -413,9 +395,7 @@ export class AssignedPartitions implements RebalanceListener {
       }
       if (offsets.size > 0) await this.assignment.commitOffsets(offsets);
       for (const [partition, revocation] of released) {
-        const state = this.#states.get(partition);
-        if (state?.revocation !== revocation) continue;
-        for (const record of state.inFlight.keys()) this.#removeInFlight(record);
+        if (this.#states.get(partition)?.revocation !== revocation) continue;
         this.#states.delete(partition);
         this.assignment.requestRebalance();
       }

@@ -1,9 +1,10 @@
-import type { Delivery, JmsError } from '../../../src/transport/toolkit.js';
+import type { JmsError } from '../../../src/transport/toolkit.js';
 import type { RawRecord } from '../codec/fetch-response.js';
+import { InFlightList, type ListNode } from './in-flight-list.js';
 import type { OffsetTracker } from './offset-tracker.js';
 
 /** A record that is being delivered, or has been. */
-export interface InFlightRecord {
+export interface InFlightRecord extends ListNode<InFlightRecord> {
   readonly state: PartitionState;
   /** The partition's tracker when the record was read. The partition gets a new one if its log is truncated. */
   readonly tracker: OffsetTracker;
@@ -26,8 +27,7 @@ export interface Revocation {
 /** The state of one assigned partition. */
 export class PartitionState {
   readonly partition: number;
-  /** The records that the consumer has, in the order of their delivery. */
-  readonly inFlight = new Map<InFlightRecord, Delivery>();
+  readonly inFlight = new InFlightList<InFlightRecord>();
   /** Undefined until the committed offset has been fetched. */
   tracker: OffsetTracker | undefined;
   /** Whether the partition started at a committed offset, so that deleted offsets after it are a loss to report. */
@@ -56,10 +56,24 @@ export class PartitionState {
     return this.#requeued.length;
   }
 
+  createRecord(raw: RawRecord, attempts: number): InFlightRecord {
+    const tracker = this.tracker as OffsetTracker;
+    return {
+      state: this,
+      tracker,
+      raw,
+      attempts,
+      isCounted: false,
+      delivery: undefined,
+      previous: undefined,
+      next: undefined,
+    };
+  }
+
   requeue(record: InFlightRecord, attempts: number): void {
     if (record.tracker !== this.tracker) return;
     record.tracker.markUnacknowledged(record.raw.offset, attempts);
-    this.#requeued.push({ ...record, attempts, isCounted: false });
+    this.#requeued.push(this.createRecord(record.raw, attempts));
     this.#isSorted = false;
   }
 

@@ -59,6 +59,7 @@ export const isKafkaDelivery = (delivery: Delivery): delivery is KafkaDelivery =
 export class KafkaSubscription implements TransportSubscription, RecordListener {
   readonly concurrency: number;
   readonly keepsOrder: boolean;
+  readonly window: number;
   sharesWindow: boolean;
   readonly #mayRunConcurrently: boolean;
   readonly #context: ConnectionContext;
@@ -118,6 +119,7 @@ export class KafkaSubscription implements TransportSubscription, RecordListener 
   ) {
     this.concurrency = options.concurrency ?? 1;
     this.keepsOrder = options.keepsOrder;
+    this.window = options.window;
 
     // A transacted listener has one consumer for each handler.
     this.#mayRunConcurrently = options.concurrency !== undefined && !transacted;
@@ -145,8 +147,7 @@ export class KafkaSubscription implements TransportSubscription, RecordListener 
     if (this.#end) return;
     this.#credit += credit;
     clearTimeout(this.#idleTimer);
-    const partitions = this.#join();
-    if (this.sharesWindow) partitions.observeWindow(this.#credit);
+    this.#join();
     // Delivery is deferred because the consumer may be in the middle of taking a message.
     if (!this.#isDelivering) queueMicrotask(() => this.onEntries());
   }
@@ -154,6 +155,10 @@ export class KafkaSubscription implements TransportSubscription, RecordListener 
   /** The listener's concurrency may have been raised. */
   resize(): void {
     this.sharesWindow = this.#mayRunConcurrently;
+  }
+
+  onHeld(delivery: Delivery): void {
+    if (isKafkaDelivery(delivery)) delivery.owner.markHeld(delivery.record);
   }
 
   stallReason(): JmsError | undefined {
