@@ -4,12 +4,13 @@ import { onAbort } from '../support/abort.js';
 import { debug } from '../support/debug.js';
 import { toJmsError, type JmsError } from '../support/errors.js';
 import { Fifo } from '../support/fifo.js';
+import { LinkedList, type Linked } from '../support/linked-list.js';
 import { WakeupSignal } from '../support/wakeup-signal.js';
 import type { Delivery } from '../transport/port.js';
 import { DeliveryCounts, isFinal, isHandedOver, isWaiting, type DeliveryState } from './delivery-state.js';
 
 /** One delivery of the transport, with its state in this process. Only its tracker changes the state. */
-export interface TrackedDelivery {
+export interface TrackedDelivery extends Linked<TrackedDelivery> {
   readonly tracker: DeliveryTracker;
   readonly delivery: Delivery;
   /** The delivery's message. Its delivery count includes the redeliveries that happened in this process. */
@@ -39,7 +40,7 @@ export class DeliveryTracker {
   readonly #destination: Destination;
   readonly #counts = new DeliveryCounts();
   /** The deliveries that are not in a final state, in the order of their arrival. */
-  readonly #unsettled = new Map<Delivery, TrackedDelivery>();
+  readonly #unsettled = new LinkedList<TrackedDelivery>();
   readonly #prefetched = new Fifo<TrackedDelivery>();
   readonly #revocationProgress = new WakeupSignal();
 
@@ -58,7 +59,8 @@ export class DeliveryTracker {
   }
 
   add(delivery: Delivery): void {
-    const tracked = this.#track(delivery, delivery.message, false);
+    const tracked = this.#createRecord(delivery, delivery.message, false);
+    this.#unsettled.add(tracked);
     this.#prefetched.push(tracked);
   }
 
@@ -79,7 +81,7 @@ export class DeliveryTracker {
     tracked.state = state;
     if (state === 'processing') tracked.wasAttempted = true;
     if (!isFinal(state)) return;
-    this.#unsettled.delete(tracked.delivery);
+    this.#unsettled.delete(tracked);
     if (tracked.isRevoking) this.#revocationProgress.notify();
   }
 
@@ -87,8 +89,7 @@ export class DeliveryTracker {
   listHandedOver(): TrackedDelivery[] {
     const count = this.handedOver;
     const found: TrackedDelivery[] = [];
-    for (const tracked of this.#unsettled.values()) {
-      if (found.length === count) break;
+    for (let tracked = this.#unsettled.first; tracked !== undefined && found.length < count; tracked = tracked.next) {
       if (isHandedOver(tracked.state)) found.push(tracked);
     }
     return found;
@@ -96,25 +97,26 @@ export class DeliveryTracker {
 
   /** Puts deliveries back at the front of the buffer, in the order given, with the redelivered flag set. */
   redeliver(deliveries: readonly TrackedDelivery[]): void {
-    for (const previous of deliveries.toReversed()) {
-      if (isFinal(previous.state)) continue;
-      if (previous.isRevoking) {
-        this.transition(previous, 'revoked');
+    for (const earlier of deliveries.toReversed()) {
+      if (isFinal(earlier.state)) continue;
+      if (earlier.isRevoking) {
+        this.transition(earlier, 'revoked');
         continue;
       }
-      this.log('Redelivering', previous);
+      this.log('Redelivering', earlier);
       // The delivery gets a new record, so that code which still has the old one cannot change its state.
-      this.#counts.add(previous.state, -1);
-      previous.state = 'settled';
-      const deliveryCount = previous.message.deliveryCount + 1;
-      const message = Object.freeze({ ...previous.message, redelivered: true, deliveryCount });
-      this.#prefetched.unshift(this.#track(previous.delivery, message, previous.wasAttempted));
+      const deliveryCount = earlier.message.deliveryCount + 1;
+      const message = Object.freeze({ ...earlier.message, redelivered: true, deliveryCount });
+      const tracked = this.#createRecord(earlier.delivery, message, earlier.wasAttempted);
+      this.#unsettled.add(tracked, earlier);
+      this.transition(earlier, 'settled');
+      this.#prefetched.unshift(tracked);
     }
   }
 
   /** Forgets every delivery, because the subscription ends. Returns those that the application has seen. */
   releaseAll(): Delivery[] {
-    const released = [...this.#unsettled.values()];
+    const released = this.#unsettled.toArray();
     this.#prefetched.takeAll();
     for (const tracked of released) this.transition(tracked, 'settled');
     if (released.length > 0)
@@ -124,7 +126,8 @@ export class DeliveryTracker {
 
   /** Implements the port's `SubscribeOptions.revoke`. */
   async revoke(deliveries: readonly Delivery[], expired: AbortSignal): Promise<void> {
-    const affected = deliveries.flatMap((delivery) => this.#unsettled.get(delivery) ?? []);
+    const revoked = new Set(deliveries);
+    const affected = this.#unsettled.toArray().filter(({ delivery }) => revoked.has(delivery));
     for (const tracked of affected) tracked.isRevoking = true;
     this.#drop(affected.filter(({ state }) => isWaiting(state)));
     const stopListening = onAbort(expired, () => {
@@ -149,7 +152,7 @@ export class DeliveryTracker {
     debug?.(`${action} ${describeMessage(message)} of ${describeDestination(this.#destination)}`);
   }
 
-  #track(delivery: Delivery, message: ReceivedMessage, wasAttempted: boolean): TrackedDelivery {
+  #createRecord(delivery: Delivery, message: ReceivedMessage, wasAttempted: boolean): TrackedDelivery {
     const tracked: TrackedDelivery = {
       tracker: this,
       delivery,
@@ -158,8 +161,9 @@ export class DeliveryTracker {
       wasAttempted,
       isRevoking: false,
       revokedBy: undefined,
+      previous: undefined,
+      next: undefined,
     };
-    this.#unsettled.set(delivery, tracked);
     this.#counts.prefetched++;
     return tracked;
   }

@@ -91,6 +91,7 @@ export {
   type JmsErrorCode,
 } from '../support/errors.js';
 export { Fifo } from '../support/fifo.js';
+export { LinkedList, type Linked } from '../support/linked-list.js';
 export { defined, getOwn, isRecord, setOwn, type Mutable } from '../support/objects.js';
 export { requirePeer } from '../support/optional-peer.js';
 export { MAX_TIMER_DELAY, checkOptions, checkValue, is } from '../support/options.js';

@@ -1,50 +1,33 @@
-import type { Delivery } from '../../../src/transport/toolkit.js';
+import { LinkedList, type Delivery, type Linked } from '../../../src/transport/toolkit.js';
 
 /** The fields of a record that belong to the list. `delivery` is set exactly while the record is in it. */
-export interface ListNode<Node> {
+export interface ListNode<Node> extends Linked<Node> {
   delivery: Delivery | undefined;
-  previous: Node | undefined;
-  next: Node | undefined;
 }
 
-/**
- * The records that a consumer has, in the order of their delivery. They are linked to each other, because a `Map` that
- * every record passes through doubles the time of garbage collection.
- */
+/** The records of one partition that a consumer has, in the order of their delivery. */
 export class InFlightList<Node extends ListNode<Node>> {
-  #last: Node | undefined;
-  #size = 0;
+  readonly #records = new LinkedList<Node>();
 
   get size(): number {
-    return this.#size;
+    return this.#records.size;
   }
 
   add(node: Node, delivery: Delivery): void {
     node.delivery = delivery;
-    node.previous = this.#last;
-    if (this.#last) this.#last.next = node;
-    this.#last = node;
-    this.#size++;
+    this.#records.add(node);
   }
 
   /** Returns whether the record was in the list. */
   delete(node: Node): boolean {
     if (node.delivery === undefined) return false;
-    const { previous, next } = node;
-    if (previous) previous.next = next;
-    if (next) next.previous = previous;
-    else this.#last = previous;
     node.delivery = undefined;
-    node.previous = undefined;
-    node.next = undefined;
-    this.#size--;
+    this.#records.delete(node);
     return true;
   }
 
   records(): Node[] {
-    const nodes: Node[] = [];
-    for (let node = this.#last; node; node = node.previous) nodes.push(node);
-    return nodes.reverse();
+    return this.#records.toArray();
   }
 
   deliveries(): Delivery[] {
