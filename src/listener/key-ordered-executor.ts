@@ -95,7 +95,7 @@ export class KeyOrderedExecutor<T extends Task> {
     this.changed.notify();
   }
 
-  /** For a caller outside the listener, such as the application or a transport, within whose call no handler may start. */
+  /** Schedules in a microtask, so that no handler starts within a call of the application or of a transport. */
   scheduleSoon(): void {
     queueMicrotask(() => this.schedule());
   }

@@ -1,5 +1,5 @@
 import type { TrackedDelivery } from '../consumer/delivery-tracker.js';
-import type { JmsError } from '../support/errors.js';
+import { rolledBack, type JmsError } from '../support/errors.js';
 import { Acknowledger } from './acknowledger.js';
 import { runAttempt } from './attempt.js';
 import type { ConsumerContext } from './consumer-context.js';
@@ -62,7 +62,8 @@ export class ListenerInvoker {
     this.#retries.cancelWaits(revoked);
     if (error !== undefined) {
       this.#signals.abort(revoked, error);
-      for (const tracked of revoked) endpoint.monitor.reportError('handle', error, 1, [tracked]);
+      const reported = endpoint.settings.transacted ? rolledBack(error) : error;
+      for (const tracked of revoked) endpoint.monitor.reportError('handle', reported, 1, [tracked]);
     }
     executor.scheduleSoon();
   }

@@ -32,7 +32,7 @@ export class MessageRecoverer {
     this.#replies = replies;
   }
 
-  /** For a listener without transactions. Resolves when the message is dead-lettered and acknowledged, or held. */
+  /** Dead-letters a message outside of a transaction. Resolves when the message is acknowledged, or held. */
   async deadLetter(inbound: InboundMessage, reason: DeadLetterReason): Promise<void> {
     const pending = this.#pendingDeadLetter(inbound, reason, noAnswer());
     const attempt = pending.attempt();

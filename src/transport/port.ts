@@ -26,7 +26,7 @@ export interface Transport {
 export interface LoginOptions {
   /** Default: no login, or `guest` on RabbitMQ. */
   readonly username?: string | undefined;
-  /** It needs a `username`. No error shows it. */
+  /** A password needs a `username`. No error shows the password. */
   readonly password?: string | undefined;
   /** Names this client to the broker, and scopes its durable subscriptions. One connection at a time may hold it. */
   readonly clientId?: string | undefined;
@@ -127,7 +127,7 @@ export interface TransportSession {
   commit(received: readonly Delivery[]): Promise<void>;
   /** Discards what was sent since the last commit or rollback. Deliveries stay as they are. */
   rollback(): Promise<void>;
-  /** Its subscriptions are closed and its transaction is ended before this is called. */
+  /** The session's subscriptions are closed, and its transaction is ended, before this is called. */
   close(): Promise<void>;
 }
 

@@ -158,7 +158,7 @@ describe('a partition that moves', () => {
     await until(() => seen).toEqual(['other']);
     stuck.open();
     await until(() => jms.events.listenerError[0]?.error).toMatchObject({
-      code: 'TIMEOUT',
+      code: 'TRANSACTION_ROLLED_BACK',
       message: expect.stringContaining('handoverTimeout'),
     });
     await container.stop();

@@ -81,7 +81,8 @@ describe.each(KINDS)('when a partition moves away from %s', (_kind, options, siz
     await until(() => log).toEqual([`start ${running}`, 'aborted', ...rest(0)]);
     expect(reason).toBeInstanceOf(JmsError);
     expect(reason).toMatchObject(HANDOVER_ERROR);
-    expect(errorsOf(jms)).toEqual(range(size).map(() => reason));
+    const reported = options.transacted ? { code: 'TRANSACTION_ROLLED_BACK', cause: reason } : reason;
+    expect(errorsOf(jms)).toMatchObject(range(size).map(() => reported));
     await jms.template.convertAndSend(name, 'kept', { groupId: keysFor(0, 2)[0] });
     await until(() => log.at(-1)).toBe('start kept');
     expect(await jms.health()).toMatchObject({ status: 'up' });

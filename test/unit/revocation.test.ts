@@ -109,7 +109,8 @@ test.each([false, true])('a handler that overruns is aborted and reported (trans
   await revocation.done;
   await until(async () => (await jms.health()).listeners).toMatchObject([{ handled: 1, inFlight: 0 }]);
   expect(reasons).toEqual([OVERDUE, undefined]);
-  expect(jms.events.listenerError).toMatchObject([{ error: OVERDUE, message: { body: { value: 'slow' } } }]);
+  const error = transacted ? { code: 'TRANSACTION_ROLLED_BACK', cause: OVERDUE } : OVERDUE;
+  expect(jms.events.listenerError).toMatchObject([{ error, message: { body: { value: 'slow' } } }]);
   expect(transport.accepted).not.toContain('slow');
   expect(bodies(await collect(jms.template.browse('replies')))).toEqual(['next']);
   expect(bodies(await collect(jms.template.browse('out')))).toEqual(transacted ? ['next'] : []);
