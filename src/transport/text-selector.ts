@@ -21,6 +21,8 @@ export interface TextSelectorDialect extends SelectorDialect {
   readonly broker: string;
   /** Whether the broker reads a string as a number or boolean when it is compared with one. */
   readonly convertsStrings: boolean;
+  /** Whether the broker treats a comparison with a missing property as true or false, and not as unknown. */
+  readonly lacksUnknown?: boolean;
   /** The fields that may hold a property or a textual header. The first field that is set on a message is used. */
   fieldsOf(name: string): readonly SelectorField[];
 }
@@ -45,8 +47,8 @@ export function selectorOverText(selector: string, dialect: TextSelectorDialect)
       .fieldsOf(condition.name)
       .map((field, index, { length }) => {
         const test = testOf(condition, field, dialect);
-        // The earlier fields are tested only if they are set. Only HornetQ does not convert strings.
-        const needsGuard = index === length - 1 && !dialect.convertsStrings && !isNullTest(condition);
+        // The earlier fields are tested only if they are set.
+        const needsGuard = index === length - 1 && dialect.lacksUnknown && !isNullTest(condition);
         return { name: field.name, test: needsGuard ? guardAgainstNull(field.name, test, isUnderNot) : test };
       })
       .reduceRight((otherwise, { name, test }) => ({
@@ -60,8 +62,8 @@ export function selectorOverText(selector: string, dialect: TextSelectorDialect)
 const isNullTest = ({ tokens }: Condition) => tokens.some(({ text }) => text === 'IS');
 
 /**
- * HornetQ has no unknown value, so `a <> 'x'` and `NOT (a = 'x')` would match a message without the property. For such
- * a message, the guarded test has the value that cannot help the selector to match.
+ * Without an unknown value, `a <> 'x'` and `NOT (a = 'x')` would match a message without the property. For such a
+ * message, the guarded test has the value that cannot help the selector to match.
  */
 const guardAgainstNull = (name: string, test: string, isUnderNot: boolean) =>
   isUnderNot ? `(${name} IS NULL OR ${test})` : `(${name} IS NOT NULL AND ${test})`;

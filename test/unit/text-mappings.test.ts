@@ -124,7 +124,9 @@ describe('a selector that is translated for text', () => {
     ['a <> TRUE', [false]],
     ['a <> FALSE', [true]],
   ])('without conversion of strings, %s matches no value of another type', (source, expected) => {
-    const translated = compileSelector(selectorOverText(source, { ...dialect, convertsStrings: false }));
+    const translated = compileSelector(
+      selectorOverText(source, { ...dialect, convertsStrings: false, lacksUnknown: true }),
+    );
     const isMatch = (a) => translated(textMessage('x', { properties: { a } }));
     expect([1, 'x', true, false].filter(isMatch)).toEqual(expected);
   });
@@ -141,7 +143,9 @@ describe('a selector that is translated for text', () => {
     }));
     check(nested, properties, (source, given) => {
       const message = textMessage('x', { properties: given });
-      const translated = compileSelector(selectorOverText(source, { ...dialect, convertsStrings: false }));
+      const translated = compileSelector(
+        selectorOverText(source, { ...dialect, convertsStrings: false, lacksUnknown: true }),
+      );
       expect(translated(message)).toBe(compileSelector(source)(message));
     });
   });

@@ -29,10 +29,13 @@ export function serverSelector(
   dialect: Dialect,
 ): (...also: string[]) => string | undefined {
   const { broker, selectorDialect, isArtemis: convertsStrings } = dialect;
+  // Neither HornetQ nor the old Artemis versions that have the REST interface know an unknown value.
   const own =
     selector === undefined
       ? []
-      : [`(${selectorOverText(selector, { broker, convertsStrings, ...selectorDialect, fieldsOf })})`];
+      : [
+          `(${selectorOverText(selector, { broker, convertsStrings, lacksUnknown: true, ...selectorDialect, fieldsOf })})`,
+        ];
   return (...also) => {
     const conditions = [...own, ...also].join(' AND ');
     return conditions === '' ? undefined : `${convertsStrings ? 'convert_string_expressions:' : ''}${conditions}`;

@@ -52,6 +52,7 @@ export const hornetq: Dialect = {
     selectorOverText(selector, {
       broker: BROKER,
       convertsStrings: false,
+      lacksUnknown: true,
       ...coreSelectorDialect('HQ'),
       fieldsOf: (name) => (name === 'JMSMessageID' ? [{ name: MESSAGE_ID_PROPERTY }, { name }] : [{ name }]),
     }),
