@@ -7,6 +7,7 @@ import { waitFor } from '../support/deadline.js';
 import { ignoreError } from '../support/debug.js';
 import { reasonOf } from '../support/errors.js';
 import { InFlight } from '../support/in-flight.js';
+import { MAX_HELD_MESSAGES } from '../transport/refused-dead-letters.js';
 import { setState, type InboundMessage } from './inbound-message.js';
 import type { ListenerEndpoint } from './listener-endpoint.js';
 
@@ -14,7 +15,7 @@ import type { ListenerEndpoint } from './listener-endpoint.js';
 export const BROKER_BACKOFF: Backoff = { initialDelay: 100, multiplier: 2, maxDelay: 5_000 };
 
 /** So many held messages of a consumer, or so many bytes of them, do not count against its prefetch. */
-const ALLOWANCE = { messages: 100, bytes: 64 * 2 ** 20 };
+const ALLOWANCE = { messages: MAX_HELD_MESSAGES, bytes: 64 * 2 ** 20 };
 
 /** How long a stop waits for a dead letter that is on its way, which would otherwise be stored twice. */
 const STOP_TIMEOUT = 1_000;

@@ -18,6 +18,7 @@ export { nativeExcept, refusedExcept, type Capabilities } from './capabilities.j
 export { bytesOf, fromByteBody, kindImpliedBy, toByteBody } from './byte-body.js';
 export { ENVELOPE_PROPERTY, MESSAGE_ID_PROPERTY, decodeEnvelope, encodeEnvelope, type Envelope } from './envelope.js';
 export { LookupCache } from './lookup-cache.js';
+export { MAX_HELD_MESSAGES, SAFE_MESSAGE_SIZE, stillBlockedError } from './refused-dead-letters.js';
 export { LOGIN_RULES } from './login-rules.js';
 export {
   ARTEMIS_NAME_SYNTAX,
@@ -97,5 +98,4 @@ export { requirePeer } from '../support/optional-peer.js';
 export { MAX_TIMER_DELAY, checkOptions, checkValue, is } from '../support/options.js';
 export { Mutex } from '../support/mutex.js';
 export { printable, quote, truncate } from '../support/text.js';
-export type { TypedEmitter } from '../support/typed-emitter.js';
 export { WakeupSignal } from '../support/wakeup-signal.js';

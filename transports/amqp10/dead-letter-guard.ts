@@ -2,13 +2,14 @@ import type { Connection } from 'rhea';
 import {
   JmsError,
   Mutex,
+  SAFE_MESSAGE_SIZE,
   closedError,
   debug,
-  describeDestination,
   destinationKey,
   ignoreError,
   isDeadLetter,
   logIgnored,
+  stillBlockedError,
   type Deadline,
   type Destination,
   type OutgoingMessage,
@@ -18,9 +19,6 @@ import type { AmqpResource } from './resource.js';
 import { SenderLink } from './sender-link.js';
 import { SessionEndpoint } from './session-endpoint.js';
 import { TransactionCoordinator } from './transaction-coordinator.js';
-
-/** No broker is expected to limit its messages to less than this. */
-const SAFE_MESSAGE_SIZE = 16 * 1024;
 
 /** Opens another connection to the same broker, with the same login and no client id. */
 export type Connector = (deadline: Deadline) => Promise<{ connection: Connection; resource: AmqpResource }>;
@@ -82,9 +80,7 @@ export class DeadLetterGuard {
    */
   #requireUnblocked(destination: Destination): void {
     for (const [key, sender] of this.#blockedLinks) if (!sender.isBlocked) this.#blockedLinks.delete(key);
-    if (!this.#blockedLinks.has(destinationKey(destination))) return;
-    const problem = `The broker has not taken an earlier message to the ${describeDestination(destination)}`;
-    throw new JmsError('LIMIT_EXCEEDED', `${problem}, which is probably full. Make room in it.`);
+    if (this.#blockedLinks.has(destinationKey(destination))) throw stillBlockedError(destination);
   }
 
   /**

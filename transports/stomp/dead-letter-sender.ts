@@ -1,13 +1,14 @@
 import {
   JmsError,
   Mutex,
+  SAFE_MESSAGE_SIZE,
   beforeSending,
   debug,
-  describeDestination,
   destinationKey,
   hasCode,
   ignoreError,
   isDeadLetter,
+  stillBlockedError,
   type Deadline,
   type Destination,
   type OutgoingMessage,
@@ -18,8 +19,6 @@ import { sendFrame } from './send-frame.js';
 import type { StompSocket } from './stomp-socket.js';
 import type { TransactionManager } from './transaction-manager.js';
 
-/** No broker is expected to limit its frames to less than this. */
-const SAFE_FRAME_SIZE = 16 * 1024;
 /** How long a dead-letter queue's state and socket are kept after the last send to it. */
 const IDLE_TIMEOUT = 10_000;
 /** For how long a successful probe stands for later dead letters to the same queue. */
@@ -56,7 +55,7 @@ export interface EncodedSend {
 export class DeadLetterSender {
   readonly #context: ConnectionContext;
   readonly #queues = new Map<string, DeadLetterQueue>();
-  #largestAcceptedFrame = SAFE_FRAME_SIZE;
+  #largestAcceptedFrame = SAFE_MESSAGE_SIZE;
 
   constructor(context: ConnectionContext) {
     this.#context = context;
@@ -97,9 +96,7 @@ export class DeadLetterSender {
     if (!isDeadLetter(encoded.message)) return;
     // A broker that blocks producers keeps each timed-out send, and stores all of them when the queue has room again.
     for (const earlier of queue.unconfirmed) {
-      if (!earlier.deadline.hasExpired) continue;
-      const problem = `The broker has not taken an earlier message to the ${describeDestination(encoded.destination)}`;
-      throw new JmsError('LIMIT_EXCEEDED', `${problem}, which is probably full. Make room in it.`);
+      if (earlier.deadline.hasExpired) throw stillBlockedError(encoded.destination);
     }
     if (this.#context.dialect.quirks.isClassic) await this.#probeSize(encoded, deadline);
     if (!isTransacted || queue.dedicatedSocket === undefined || performance.now() - queue.probedAt < PROBE_TTL) return;

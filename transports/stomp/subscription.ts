@@ -1,5 +1,6 @@
 import {
   JmsError,
+  MAX_HELD_MESSAGES,
   WakeupSignal,
   debug,
   describeDestination,
@@ -24,8 +25,6 @@ const INITIAL_FRAME_SIZE = 512;
 const MAX_ESTIMATED_FRAME_SIZE = 4_096;
 /** The least number of messages in a window that cannot be widened later. */
 const FIXED_WINDOW = 2_000;
-/** The most messages for which a listener widens its window while their dead letters are refused. */
-const MAX_HELD_MESSAGES = 100;
 /** A SUBSCRIBE or UNSUBSCRIBE that has had no answer for this long is reported as a stall. */
 const UNANSWERED_REQUEST_TIMEOUT = 10_000;
 
