@@ -146,7 +146,7 @@ export default defineConfig(
   { rules: restrictSyntax(...PLAIN_STATEMENTS) },
   { files: ['src/**', 'transports/**'], rules: restrictSyntax(...SOURCE_SYNTAX) },
   {
-    files: ['**/*.ts'],
+    files: ['**/*.ts', '**/*.cts'],
     extends: [tseslint.configs.strictTypeChecked],
     languageOptions: { parserOptions: { projectService: true, tsconfigRootDir: import.meta.dirname } },
     rules: {
@@ -163,6 +163,7 @@ export default defineConfig(
     },
   },
   { files: ['examples/nestjs/*.ts'], rules: { '@typescript-eslint/no-extraneous-class': 'off' } },
+  { files: ['src/**/require-peers.cts'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
   layerRules,
   extensionRules,
   {
@@ -171,6 +172,7 @@ export default defineConfig(
   },
   transportRules('transports/*/*.ts', 1),
   transportRules('transports/*/*/*.ts', 2),
+  { files: ['transports/kafka/driver.ts'], rules: restrictSyntax(...SOURCE_SYNTAX) },
   {
     // Tests carry no annotations, so they keep only the type-aware rules that find forgotten awaits.
     files: ['test/**/*.ts'],

@@ -1,4 +1,5 @@
 // Lossless JSON for parameters, states, positions and the items of remote chunks. This is a stored format.
+import { isBytes, isDate, isMap, isSet } from '../support/built-ins.js';
 import { invalidArgument } from '../support/errors.js';
 import { isObject, isRecord, setOwn } from '../support/objects.js';
 import { describeValue } from '../support/text.js';
@@ -26,8 +27,8 @@ export function toStored(value: unknown, subject: string): string {
     if (typeof item === 'number') return Number.isFinite(item) ? item : { $number: String(item) };
     if (typeof item === 'bigint') return { $bigint: String(item) };
     if (depth > MAX_DEPTH) throw invalidArgument(`${subject} cannot be stored: it is circular, or nested too deeply.`);
-    if (item instanceof Date && !Number.isNaN(item.getTime())) return { $date: item.toISOString() };
-    if (item instanceof Uint8Array) return { $bytes: Buffer.from(item).toString('base64') };
+    if (isDate(item) && !Number.isNaN(item.getTime())) return { $date: item.toISOString() };
+    if (isBytes(item)) return { $bytes: Buffer.from(item).toString('base64') };
     if (Array.isArray(item)) return item.map((each) => encode(each, depth + 1));
     if (!isRecord(item)) throw invalidArgument(`${subject} cannot be stored: it holds ${describeValue(item)}.`);
     if (typeof item.toJSON === 'function') return encode((item.toJSON as () => unknown)(), depth + 1);
@@ -56,8 +57,8 @@ function decode(item: unknown): unknown {
 export const toPlainJson = (value: unknown): string =>
   JSON.stringify(value ?? null, function (this: Record<string, unknown>, key, converted: unknown) {
     const original = this[key];
-    if (original instanceof Uint8Array) return Buffer.from(original).toString('base64');
-    if (original instanceof Map || original instanceof Set) return [...original] as unknown;
+    if (isBytes(original)) return Buffer.from(original).toString('base64');
+    if (isMap(original) || isSet(original)) return [...original] as unknown;
     return typeof converted === 'bigint' || (typeof converted === 'number' && !Number.isFinite(converted))
       ? String(converted)
       : converted;

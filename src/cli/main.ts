@@ -6,6 +6,8 @@ const interrupt = new AbortController();
 for (const signal of ['SIGINT', 'SIGTERM'] as const) process.once(signal, () => interrupt.abort());
 
 const { stdin, stdout, stderr, env } = process;
-process.exitCode = await run(process.argv.slice(2), { stdin, stdout, stderr, env, interrupted: interrupt.signal });
-// A reader that has stopped reading, or a writer that has not closed our input, would keep the process alive.
-stderr.write('', () => process.exit());
+void run(process.argv.slice(2), { stdin, stdout, stderr, env, interrupted: interrupt.signal }).then((exitCode) => {
+  process.exitCode = exitCode;
+  // A reader that has stopped reading, or a writer that has not closed our input, would keep the process alive.
+  stderr.write('', () => process.exit());
+});

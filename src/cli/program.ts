@@ -1,6 +1,6 @@
-import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { reasonOf } from '../support/errors.js';
+import { nodeRequire } from '../support/node-require.js';
 import { printable } from '../support/text.js';
 import { addBridge } from './commands/bridge.js';
 import { addBrowse } from './commands/browse.js';
@@ -42,7 +42,7 @@ const sanitize = (text: string) =>
 export async function run(parameters: readonly string[], io: Io): Promise<number> {
   const terminal = new Terminal(io);
   const help: string[] = [];
-  const { version } = createRequire(import.meta.url)('jmskit/package.json') as { version: string };
+  const { version } = nodeRequire()('../../package.json') as { version: string };
   const program = new Command('jmskit')
     .description('Send, receive and administer messages on ActiveMQ, Artemis, RabbitMQ, HornetQ and Kafka.')
     .version(version)

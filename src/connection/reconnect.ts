@@ -1,6 +1,7 @@
-import { abortError, sleep } from '../support/abort.js';
+import { abortError } from '../support/abort.js';
 import { BACKOFF_RULES, backoffDelay } from '../support/backoff.js';
 import { JmsError, toJmsError } from '../support/errors.js';
+import { sleepInRealTime } from '../support/event-loop.js';
 import { defined, isRecord } from '../support/objects.js';
 import { checkOptions, is, type Rules } from '../support/options.js';
 
@@ -80,7 +81,7 @@ export async function keepConnecting<T>(
   onFailure: (failure: ReconnectFailure) => void,
 ): Promise<T> {
   let delay = backoffDelay(settings, 1);
-  for (let attempt = 1; await sleep(delay, signal); attempt++) {
+  for (let attempt = 1; await sleepInRealTime(delay, signal); attempt++) {
     try {
       return await connect();
     } catch (failure) {

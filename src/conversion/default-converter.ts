@@ -2,6 +2,7 @@ import { bytesMessage, mapMessage, textMessage } from '../message/create-message
 import { BINARY_TYPE, JSON_TYPE, TEXT_TYPE, isJsonType } from '../message/media-type.js';
 import type { Message, MessageConverter } from '../message/message.js';
 import type { BodyValue } from '../message/values.js';
+import { isBytes, isMap } from '../support/built-ins.js';
 import { fromJson, toJson } from './json.js';
 
 /** A converter whose methods are synchronous. */
@@ -17,8 +18,8 @@ export interface SyncMessageConverter extends MessageConverter {
 export const defaultConverter: SyncMessageConverter = Object.freeze({
   toMessage(payload: unknown): Message {
     if (typeof payload === 'string') return textMessage(payload, { contentType: TEXT_TYPE });
-    if (payload instanceof Uint8Array) return bytesMessage(payload, { contentType: BINARY_TYPE });
-    if (payload instanceof Map) return mapMessage(payload as Map<string, BodyValue>);
+    if (isBytes(payload)) return bytesMessage(payload, { contentType: BINARY_TYPE });
+    if (isMap(payload)) return mapMessage(payload as Map<string, BodyValue>);
     return textMessage(toJson(payload), { contentType: JSON_TYPE });
   },
 

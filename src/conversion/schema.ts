@@ -1,6 +1,7 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import { TEXT_TYPE, essenceOf, isJsonType } from '../message/media-type.js';
 import type { Message } from '../message/message.js';
+import { isBytes, isMap } from '../support/built-ins.js';
 import { ValidationError, reasonOf } from '../support/errors.js';
 import { printable, truncate } from '../support/text.js';
 import { defaultConverter } from './default-converter.js';
@@ -61,7 +62,7 @@ const NOT_AN_OBJECT: StandardSchemaV1.FailureResult = { issues: [{ message: 'Exp
  * fields, and drops the content.
  */
 async function mistakesForObject(schema: StandardSchemaV1, input: unknown, output: unknown): Promise<boolean> {
-  if (typeof input === 'string' || output instanceof Uint8Array || output instanceof Map) return false;
+  if (typeof input === 'string' || isBytes(output) || isMap(output)) return false;
   return !(await schema['~standard'].validate({})).issues;
 }
 

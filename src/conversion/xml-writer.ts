@@ -1,4 +1,5 @@
 import { DOMImplementation, XMLSerializer, type Document, type Element } from '@xmldom/xmldom';
+import { isDate } from '../support/built-ins.js';
 import { isRecord } from '../support/objects.js';
 import { describeValue, quote } from '../support/text.js';
 import { conversionError } from './body-text.js';
@@ -33,7 +34,7 @@ function checkedName(name: string): string {
 }
 
 function textOf(name: string, value: unknown): string {
-  if (value instanceof Date) return value.toISOString();
+  if (isDate(value)) return value.toISOString();
   if (typeof value === 'number' || typeof value === 'bigint' || typeof value === 'boolean') return String(value);
   if (typeof value !== 'string')
     throw conversionError(`${quote(name)} is ${describeValue(value)}, which XML cannot hold.`);

@@ -97,7 +97,7 @@ export class KeyOrderedExecutor<T extends Task> {
 
   /** Schedules in a microtask, so that no handler starts within a call of the application or of a transport. */
   scheduleSoon(): void {
-    queueMicrotask(() => this.schedule());
+    void Promise.resolve().then(() => this.schedule());
   }
 
   /** Returns whether the task is the first in all of its groups. */

@@ -6,6 +6,7 @@ import { backoffDelay } from '../support/backoff.js';
 import { CALL_RULES, DEFAULT_TIMEOUT, Deadline, waitFor, type CallOptions } from '../support/deadline.js';
 import { debug, ignoreError, logIgnored } from '../support/debug.js';
 import { JmsError, closedError, hasCode, markHandled, reasonOf } from '../support/errors.js';
+import { sleepInRealTime } from '../support/event-loop.js';
 import { checkOptions, checkValue } from '../support/options.js';
 import { quote } from '../support/text.js';
 import { outsideTransactions } from '../transaction/scope.js';
@@ -266,7 +267,7 @@ export class ListenerContainer implements MessageListenerContainer {
   async #reconnect(stop: AbortSignal, fallback?: ReconnectSettings): Promise<ListenerConnection | undefined> {
     const { reconnect = fallback } = this.#host.connections;
     if (reconnect === undefined && !stop.aborted) this.giveUp(this.failure?.error);
-    for (let attempt = 1; reconnect && (await sleep(backoffDelay(reconnect, attempt), stop)); attempt++) {
+    for (let attempt = 1; reconnect && (await sleepInRealTime(backoffDelay(reconnect, attempt), stop)); attempt++) {
       try {
         return await this.#connect(stop, { checksAccess: false });
       } catch (error) {

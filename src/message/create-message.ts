@@ -1,3 +1,4 @@
+import { isBytes } from '../support/built-ins.js';
 import { defined, getOwn, isObject, isRecord, type Mutable } from '../support/objects.js';
 import { checkOptions, checkValue, is } from '../support/options.js';
 import { resolveDestination } from './destination-resolver.js';
@@ -8,9 +9,9 @@ import { WireTypeRecorder, type BodyValue, type TypedValue, type WireTypeTable }
 
 type EntryInput = BodyValue | TypedValue;
 
-const bytesRule = is.rule('a Uint8Array', (value) => value instanceof Uint8Array);
+const bytesRule = is.rule('a Uint8Array', isBytes);
 const mapRule = is.rule('a Map or a plain object', (value) => isRecord(value) || isCollection(value));
-const streamRule = is.rule('an array', (value) => isCollection(value) && !(value instanceof Uint8Array));
+const streamRule = is.rule('an array', (value) => isCollection(value) && !isBytes(value));
 const isCollection = (value: unknown): value is Iterable<unknown> => isObject(value) && Symbol.iterator in value;
 
 /** A message that Java receives as a TextMessage. */
@@ -46,7 +47,7 @@ function create(call: string, kind: MessageBody['kind'], content: unknown, heade
   checkPropertyNames(headers.properties);
   const { body, types: entries } = normalizeBody(
     kind,
-    content instanceof Uint8Array ? new Uint8Array(content) : content,
+    isBytes(content) ? new Uint8Array(content) : content,
   );
   const { properties, types } = normalizeProperties(headers.properties);
   const message = defined(headers) as Mutable<Message>;

@@ -1,5 +1,6 @@
 // The JSON form of a whole message. It is a stored format: outboxes and dead letters that are wrapped as JSON hold it,
 // and users keep files of it.
+import { isBytes, isMap } from '../support/built-ins.js';
 import { invalidArgument } from '../support/errors.js';
 import { isRecord } from '../support/objects.js';
 import { isMessage, type Message } from './message.js';
@@ -7,8 +8,8 @@ import { isMessage, type Message } from './message.js';
 export const toJsonForm = (message: unknown): string => JSON.stringify(message, encodeValue);
 
 function encodeValue(_key: string, value: unknown): unknown {
-  if (value instanceof Map) return [...value];
-  if (value instanceof Uint8Array) return { base64: Buffer.from(value).toString('base64') };
+  if (isMap(value)) return [...value];
+  if (isBytes(value)) return { base64: Buffer.from(value).toString('base64') };
   if (typeof value === 'bigint') return { long: String(value) };
   if (Object.is(value, -0)) return { double: '-0' };
   return typeof value === 'number' && !Number.isFinite(value) ? { double: String(value) } : value;

@@ -1,9 +1,10 @@
+import { isBytes, isMap } from '../support/built-ins.js';
 import type { Message } from './message.js';
 
 function sizeOfValue(value: unknown): number {
   if (typeof value === 'string') return Buffer.byteLength(value);
-  if (value instanceof Uint8Array) return value.byteLength;
-  if (!Array.isArray(value) && !(value instanceof Map)) return 8;
+  if (isBytes(value)) return value.byteLength;
+  if (!Array.isArray(value) && !isMap(value)) return 8;
   let size = 0;
   for (const item of value) size += sizeOfValue(item);
   return size;

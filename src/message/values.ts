@@ -1,3 +1,4 @@
+import { isBytes } from '../support/built-ins.js';
 import { invalidArgument } from '../support/errors.js';
 import { getOwn, setOwn } from '../support/objects.js';
 import { describeValue, quote } from '../support/text.js';
@@ -90,7 +91,7 @@ export class WireTypeRecorder {
     const type = input instanceof TypedValue ? input.type : known;
     const problem = problemWith(given, type, place);
     if (problem !== undefined) throw invalidArgument(`The ${place} ${quote(key)} ${problem}.`);
-    if (given instanceof Uint8Array) return new Uint8Array(given);
+    if (isBytes(given)) return new Uint8Array(given);
     const value = typeof given === 'bigint' ? narrowLong(given) : (given as PropertyValue);
     this.record(key, value, type ?? (typeof given === 'bigint' ? 'long' : undefined));
     return value;
@@ -102,7 +103,7 @@ function problemWith(value: unknown, type: WireType | undefined, place: 'propert
   if (typeof value === 'bigint')
     return FITS.long(value) || type?.includes(':') ? undefined : 'does not fit a Java long';
   if (value === null || typeof value === 'number' || typeof value === 'boolean') return undefined;
-  if (place === 'entry' && value instanceof Uint8Array) return undefined;
+  if (place === 'entry' && isBytes(value)) return undefined;
   const allowed = `a string, number, bigint, boolean${place === 'entry' ? ', Uint8Array' : ''} or null`;
   return `must be ${allowed}, but is ${describeValue(value)}`;
 }

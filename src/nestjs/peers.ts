@@ -1,8 +1,11 @@
 import type * as Common from '@nestjs/common';
 import type * as Core from '@nestjs/core';
-import { requirePeer } from '../support/optional-peer.js';
+import { whenRequireFails } from '../support/optional-peer.js';
+import requirePeers from './require-peers.cjs';
 
-const load = (name: string) => requirePeer(name, 'jmskit/nestjs', '@nestjs/common @nestjs/core');
+const NEST = { feature: 'jmskit/nestjs', install: '@nestjs/common @nestjs/core' };
 
-export const nestCommon = () => load('@nestjs/common') as typeof Common;
-export const nestCore = () => load('@nestjs/core') as typeof Core;
+export const nestCommon = () =>
+  requirePeers.common(whenRequireFails({ name: '@nestjs/common', ...NEST })) as typeof Common;
+
+export const nestCore = () => requirePeers.core(whenRequireFails({ name: '@nestjs/core', ...NEST })) as typeof Core;

@@ -1,11 +1,12 @@
 import type * as Api from '@opentelemetry/api';
 import { JmsError, type Destination, type Message, type Middleware } from '../index.js';
-import { reasonOf } from '../support/errors.js';
+import { isError, reasonOf } from '../support/errors.js';
 import { defined } from '../support/objects.js';
-import { requirePeer } from '../support/optional-peer.js';
+import { whenRequireFails } from '../support/optional-peer.js';
 import { checkOptions, is, type Rules } from '../support/options.js';
 import { fromMessage, withContext } from './carrier.js';
 import { instrumentsOf } from './instruments.js';
+import requirePeers from './require-peers.cjs';
 
 /** The options of `otel()`. */
 export interface OtelOptions {
@@ -29,7 +30,7 @@ const RULES: Rules<OtelOptions> = {
 const SCOPE = 'jmskit';
 
 const errorTypeOf = (error: unknown) =>
-  error instanceof JmsError ? error.code : error instanceof Error ? error.name : '_OTHER';
+  error instanceof JmsError ? error.code : isError(error) ? error.name : '_OTHER';
 
 const idsOf = ({ messageId, correlationId }: Message) =>
   defined({ 'messaging.message.id': messageId, 'messaging.message.conversation_id': correlationId });
@@ -37,7 +38,7 @@ const idsOf = ({ messageId, correlationId }: Message) =>
 /** A middleware that traces sends and handlers, carries the trace in the message, and records metrics. */
 export function otel(options: OtelOptions = {}): Middleware {
   checkOptions('otel()', options, RULES);
-  const api = requirePeer('@opentelemetry/api', 'jmskit/otel') as typeof Api;
+  const api = requirePeers.api(whenRequireFails({ name: '@opentelemetry/api', feature: 'jmskit/otel' })) as typeof Api;
   const { system = 'jms', tracerProvider = api.trace, propagator = api.propagation } = options;
   const tracer = tracerProvider.getTracer(SCOPE);
   /**
@@ -81,7 +82,7 @@ export function otel(options: OtelOptions = {}): Middleware {
       attributes['error.type'] = errorTypeOf(error);
       started.setAttribute('error.type', attributes['error.type']);
       started.setStatus({ code: api.SpanStatusCode.ERROR, message: reasonOf(error) });
-      started.recordException(error instanceof Error ? error : reasonOf(error));
+      started.recordException(isError(error) ? error : reasonOf(error));
       throw error;
     } finally {
       started.end();

@@ -1,10 +1,12 @@
 import { causesOf, isError, readSafely, reasonOf } from './errors.js';
+import { looksMinified } from './minified-names.js';
 import { printable, truncate } from './text.js';
 
 const MAX_TEXT_LENGTH = 200;
 const MAX_FRAME_LENGTH = 300;
 const MAX_FRAMES = 30;
 const MAX_CAUSES = 3;
+const GENERIC_NAMES = ['', 'Error', 'Object'];
 
 /** The name of an error's class. A subclass that sets no `name` of its own is still told from its parent. */
 export function classOf(error: unknown): string | undefined {
@@ -13,8 +15,10 @@ export function classOf(error: unknown): string | undefined {
     readSafely(() => error.constructor.name, undefined),
     readSafely(() => error.name, undefined),
   ];
-  const found = names.find((name) => typeof name === 'string' && !['', 'Error', 'Object'].includes(name));
-  return typeof found === 'string' ? truncate(found, 100) : 'Error';
+  const specific = names.filter((name): name is string => typeof name === 'string' && !GENERIC_NAMES.includes(name));
+  // A minifier renames a class, but not the text in its `name`.
+  const found = specific.find((name) => !looksMinified(name)) ?? specific[0];
+  return truncate(found ?? 'Error', 100);
 }
 
 /** The class and text of an error on one line, as in `TypeError: x is not a function`. */

@@ -145,6 +145,9 @@ export const rolledBack = (cause: unknown): JmsError =>
 export const isError = (value: unknown): value is Error =>
   types.isNativeError(value) || readSafely(() => value instanceof Error, false);
 
+export const isAggregate = (value: unknown): value is AggregateError =>
+  isError(value) && 'errors' in value && Array.isArray(value.errors);
+
 /**
  * Reads from a value that the application has thrown. Such a value may have getters that throw, or be a revoked proxy,
  * and describing it must never fail.
@@ -165,7 +168,7 @@ export function reasonOf(error: unknown): string {
 }
 
 function textOf(error: unknown): string | undefined {
-  if (error instanceof AggregateError && error.message === '') return error.errors.map(reasonOf).join('; ');
+  if (isAggregate(error) && error.message === '') return error.errors.map(reasonOf).join('; ');
   // An error's message is not always a string, as after Object.assign(new Error(), responseBody).
   const described: unknown = isError(error) ? error.message || error.name : error;
   return isObject(described) ? JSON.stringify(described) : String(described);

@@ -1,3 +1,5 @@
+import { isDate } from './built-ins.js';
+
 /** Escapes control characters, so that text from a message or a broker cannot drive a terminal or forge a log line. */
 export function printable(text: string): string {
   return text.replace(
@@ -18,7 +20,7 @@ export function describeValue(value: unknown): string {
   if (typeof value === 'string') return value === '' ? 'an empty string' : 'a string';
   if (typeof value === 'function' || typeof value === 'symbol') return `a ${typeof value}`;
   if (typeof value !== 'object' || value === null) return String(value);
-  if (value instanceof Date && Number.isNaN(value.getTime())) return 'an invalid Date';
+  if (isDate(value) && Number.isNaN(value.getTime())) return 'an invalid Date';
   const { name = 'Object' } = (value.constructor as { name?: string } | undefined) ?? {};
   return name === 'Object' ? 'an object' : `an instance of ${name}`;
 }

@@ -12,7 +12,7 @@ import { checkedSelector } from '../message/selector/compile.js';
 import { onAbort, sleep } from '../support/abort.js';
 import { backoffDelay } from '../support/backoff.js';
 import { DEFAULT_TIMEOUT, waitFor, withDeadline } from '../support/deadline.js';
-import { hasCode, reasonOf } from '../support/errors.js';
+import { isError, hasCode, reasonOf } from '../support/errors.js';
 import type { Subscriber } from '../transport/port.js';
 import type { ClientHooks } from './client-hooks.js';
 import type { ReceiveOptions } from './options.js';
@@ -168,7 +168,7 @@ export class Receiver {
       result = await read(message);
     } catch (error) {
       const whereItIs = await this.#deadLetter(holder, message, error);
-      if (error instanceof Error) error.message += ` ${whereItIs}`;
+      if (isError(error)) error.message += ` ${whereItIs}`;
       throw error;
     }
     // A failed acknowledgement leads to a duplicate, whereas withholding the message could lose it.

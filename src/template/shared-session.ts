@@ -1,4 +1,5 @@
 import { debug, describeForDebug, ignoreError } from '../support/debug.js';
+import { atEndOfTick } from '../support/event-loop.js';
 import type { SessionHolder } from '../transaction/transaction-context.js';
 import type { ConnectionSource } from '../connection/api.js';
 import { CachingConnectionFactory } from '../pool/caching-connection-factory.js';
@@ -100,7 +101,7 @@ export class SharedSession {
     ref.users--;
     if (ref.users > 0) return undefined;
     if (!(this.#source instanceof CachingConnectionFactory && ref.holder)) return this.#close(ref);
-    process.nextTick(() => {
+    atEndOfTick(() => {
       if (ref.users === 0) this.#close(ref).catch(ignoreError('releasing the shared session'));
     });
     return undefined;

@@ -1,14 +1,14 @@
-import { setImmediate, setTimeout } from 'node:timers/promises';
 import { memory } from '../../transports/memory/index.js';
 import { JmsError, defaultConverter, type CallOptions, type Destination, type ReceivedMessage } from '../index.js';
 import { isDeadLetter } from '../message/dead-letter.js';
 import { resolveDestination } from '../message/destination-resolver.js';
 import { destinationKey, membersOf } from '../message/destination.js';
 import { isWildcard, matchesWildcard } from '../message/name-syntax.js';
-import { CALL_RULES, withDeadline, type Deadline } from '../support/deadline.js';
-import { hasCode } from '../support/errors.js';
+import { abortError } from '../support/abort.js';
+import { CALL_RULES } from '../support/deadline.js';
+import { nextIteration, sleepInRealTime } from '../support/event-loop.js';
 import { getOwn, isObject } from '../support/objects.js';
-import { checkOptions, checkValue, is } from '../support/options.js';
+import { MAX_TIMER_DELAY, checkOptions, checkValue, is } from '../support/options.js';
 import type { Transport } from '../transport/port.js';
 import { PROFILES, likenessOf, type BrokerLikeness } from './broker-profiles.js';
 import { TestClock } from './test-clock.js';
@@ -79,31 +79,40 @@ export function createTestBroker(options: TestBrokerOptions = {}): TestBroker {
   });
   const state = { isDown: false };
 
-  async function awaitIdle(deadline: Deadline): Promise<void> {
+  async function awaitIdle(throwIfEnded: () => void): Promise<void> {
     for (let quiet = 0; quiet < IDLE_TICKS;) {
+      throwIfEnded();
       const before = clock.changes;
       // Listeners that are trying to reconnect stay busy for as long as the broker is disconnected.
       const isBusy = () => clock.busy > 0 && !state.isDown;
-      await deadline.race(isBusy() ? setTimeout(1) : setImmediate());
+      await (isBusy() ? sleepInRealTime(1) : nextIteration());
       quiet = isBusy() || clock.changes !== before ? 0 : quiet + 1;
     }
   }
 
-  async function runUntil(name: string, end: number, call: CallOptions | undefined): Promise<void> {
+  async function runUntil(name: string, end: number, call: CallOptions = {}): Promise<void> {
     checkOptions(name, call, CALL_RULES);
-    try {
-      await withDeadline(name, { timeout: 4_000, ...call }, async (deadline) => {
-        await awaitIdle(deadline);
-        while (clock.next <= end && clock.next < Infinity) {
-          clock.moveTo(clock.next);
-          await awaitIdle(deadline);
-        }
-        if (end < Infinity) clock.moveTo(end);
-      });
-    } catch (cause) {
-      if (!hasCode(cause, 'TIMEOUT')) throw cause;
+    const { timeout = 4_000, signal } = call;
+    const finished = new AbortController();
+    let hasTimedOut = false;
+    void sleepInRealTime(Math.min(timeout, MAX_TIMER_DELAY), finished.signal).then((hasPassed) => {
+      hasTimedOut = hasPassed;
+    });
+    const throwIfEnded = () => {
+      if (signal?.aborted) throw abortError(name, signal);
+      if (!hasTimedOut) return;
       const why = clock.busy > 0 ? 'a handler has not finished' : 'messages keep coming';
-      throw new JmsError('TIMEOUT', `${name} timed out, as ${why}. Raise its 'timeout' if that is meant.`, { cause });
+      throw new JmsError('TIMEOUT', `${name} timed out, as ${why}. Raise its 'timeout' if that is meant.`);
+    };
+    try {
+      await awaitIdle(throwIfEnded);
+      while (clock.next <= end && clock.next < Infinity) {
+        clock.moveTo(clock.next);
+        await awaitIdle(throwIfEnded);
+      }
+      if (end < Infinity) clock.moveTo(end);
+    } finally {
+      finished.abort();
     }
   }
 

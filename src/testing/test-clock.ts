@@ -1,4 +1,5 @@
 import { onAbort } from '../support/abort.js';
+import { nextIteration } from '../support/event-loop.js';
 import type { TestClockHooks } from '../transport/port.js';
 
 interface Timer {
@@ -58,7 +59,7 @@ export class TestClock implements TestClockHooks {
   }
 
   async sleep(delay: number, signal: AbortSignal): Promise<boolean> {
-    if (delay === 0) return new Promise((resolve) => setImmediate(() => resolve(!signal.aborted)));
+    if (delay === 0) return nextIteration().then(() => !signal.aborted);
     const stops: (() => void)[] = [];
     this.#addBusy(-1);
     const hasPassed = await new Promise<boolean>((resolve) => {

@@ -2,6 +2,7 @@ import { isUtf8 } from 'node:buffer';
 import { BINARY_TYPE, JSON_TYPE, TEXT_TYPE, charsetOf, isTextualType } from '../message/media-type.js';
 import type { Message, MessageBody } from '../message/message.js';
 import { WireTypeRecorder, javaTypeOf, type BodyValue, type WireTypeTable } from '../message/values.js';
+import { isBytes } from '../support/built-ins.js';
 import { logIgnored } from '../support/debug.js';
 import { getOwn, isRecord, setOwn } from '../support/objects.js';
 import type { Envelope } from './envelope.js';
@@ -50,7 +51,7 @@ export function toByteBody(
 const isJsonNumber = (value: unknown) => Number.isFinite(value) && !Object.is(value, -0);
 
 export function bytesOf({ value }: Extract<MessageBody, { kind: 'text' | 'bytes' | 'empty' }>): Buffer {
-  return value instanceof Uint8Array
+  return isBytes(value)
     ? Buffer.from(value.buffer, value.byteOffset, value.length)
     : Buffer.from(value ?? '');
 }

@@ -2,6 +2,7 @@ import net from 'node:net';
 import tls from 'node:tls';
 import type { Deadline } from '../support/deadline.js';
 import { JmsError, invalidArgument, reasonOf } from '../support/errors.js';
+import { atEndOfTick } from '../support/event-loop.js';
 import type { LoginOptions } from './port.js';
 
 export interface Endpoint {
@@ -38,7 +39,7 @@ export async function openSocket(endpoint: Endpoint, login: LoginOptions, deadli
 export function corkForTick(socket: net.Socket): void {
   if (socket.writableCorked > 0) return;
   socket.cork();
-  process.nextTick(() => socket.uncork());
+  atEndOfTick(() => socket.uncork());
 }
 
 /**

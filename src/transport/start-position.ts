@@ -1,4 +1,5 @@
 import { describeDestination, type Destination } from '../message/destination.js';
+import { isDate } from '../support/built-ins.js';
 import { UnsupportedFeatureError } from '../support/errors.js';
 import { is } from '../support/options.js';
 
@@ -7,7 +8,7 @@ export type StartPosition = 'start' | 'end' | Date;
 
 export const startPositionRule = is.rule(
   "'start', 'end' or a valid Date",
-  (value) => value === 'start' || value === 'end' || (value instanceof Date && !Number.isNaN(value.getTime())),
+  (value) => value === 'start' || value === 'end' || (isDate(value) && !Number.isNaN(value.getTime())),
 );
 
 /** Where a reader begins on every broker: it gets all that a queue holds, and what is sent to a topic from now on. */
@@ -20,7 +21,7 @@ export function requireDefaultStart(
   startAt: StartPosition | undefined,
 ): void {
   if (startAt === undefined || startAt === defaultStartOf(destination)) return;
-  const value = startAt instanceof Date ? 'a date' : `'${startAt}'`;
+  const value = isDate(startAt) ? 'a date' : `'${startAt}'`;
   const alternative =
     destination.kind === 'queue'
       ? 'Purge the queue to skip its messages.'

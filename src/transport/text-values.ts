@@ -8,19 +8,20 @@ import {
   type PropertyValue,
   type WireType,
 } from '../message/values.js';
+import { isBytes } from '../support/built-ins.js';
 import { getOwn, setOwn } from '../support/objects.js';
 import type { Envelope } from './envelope.js';
 
 /** Formats a value as the text that Java's `valueOf` methods read. */
 export function toText(value: BodyValue): string {
-  if (value instanceof Uint8Array) return Buffer.from(value).toString('base64');
+  if (isBytes(value)) return Buffer.from(value).toString('base64');
   return Object.is(value, -0) ? '-0.0' : String(value);
 }
 
 /** The type name that `fromText` needs to restore the value. A string needs none. */
 export function textTypeOf(value: BodyValue, recorded: WireType | undefined): string | undefined {
   if (value === null) return 'null';
-  if (value instanceof Uint8Array) return 'bytes';
+  if (isBytes(value)) return 'bytes';
   return typeof value === 'boolean' ? 'boolean' : javaTypeOf(value, recorded);
 }
 

@@ -122,6 +122,8 @@ export {
   closedError,
   hasCode,
   invalidArgument,
+  isAggregate,
+  isError,
   markHandled,
   noop,
   notFound,
@@ -133,7 +135,10 @@ export {
 export { Fifo } from '../support/fifo.js';
 export { LinkedList, type Linked } from '../support/linked-list.js';
 export { defined, getOwn, isRecord, setOwn, type Mutable } from '../support/objects.js';
-export { peerVersion, requirePeer } from '../support/optional-peer.js';
+export { isBytes, isDate } from '../support/built-ins.js';
+export { nextIteration } from '../support/event-loop.js';
+export { nodeRequire } from '../support/node-require.js';
+export { loadExternalPeer, peerVersion } from '../support/optional-peer.js';
 export { MAX_TIMER_DELAY, checkOptions, checkValue, is } from '../support/options.js';
 export { Mutex } from '../support/mutex.js';
 export { printable, quote, truncate } from '../support/text.js';

@@ -1,7 +1,7 @@
 // The sources as Node.js runs them. Through vitest's own loader they take twice the processor time.
 import { createHash } from 'node:crypto';
 import { existsSync } from 'node:fs';
-import { copyFile, mkdir, mkdtemp, readFile, readdir, rename, rm, stat } from 'node:fs/promises';
+import { mkdir, mkdtemp, readFile, readdir, rename, rm, stat, writeFile } from 'node:fs/promises';
 import path from 'node:path';
 import { build } from 'esbuild';
 
@@ -13,6 +13,16 @@ const FOLDERS = ['src', 'transports', 'examples'];
 const PROGRAMS = ['test/faults/roles.ts', 'test/outbox/bank.ts'];
 const KEEP_FOR = 6 * 3_600_000;
 
+/** The compiled files are ES modules, so each subpath keeps only its default file. */
+async function writeManifests(folder) {
+  const manifest = JSON.parse(await readFile(path.join(root, 'package.json'), 'utf8'));
+  const entries = Object.entries(manifest.exports).map(([subpath, entry]) => [subpath, { default: entry.default ?? entry }]);
+  const text = JSON.stringify({ ...manifest, exports: Object.fromEntries(entries) });
+  await writeFile(path.join(folder, 'package.json'), text);
+  // As in the build, dist has a manifest too. The examples in it find the package by that one.
+  await writeFile(path.join(folder, 'dist/package.json'), text.replaceAll('./dist/', './'));
+}
+
 /** Resolves with a folder that holds the package: its package.json, and every file compiled into `dist`. */
 export async function compile() {
   const listed = await Promise.all(
@@ -20,7 +30,7 @@ export async function compile() {
       (await readdir(path.join(root, folder), { recursive: true })).map((file) => path.join(folder, file)),
     ),
   );
-  const files = [...listed.flat().filter((file) => /(?<!\.d)\.ts$/.test(file)), ...PROGRAMS]
+  const files = [...listed.flat().filter((file) => /(?<!\.d)\.c?ts$/.test(file)), ...PROGRAMS]
     .map((file) => path.join(root, file))
     .sort();
   const hash = createHash('sha256').update(files.join());
@@ -33,8 +43,11 @@ export async function compile() {
     if (Date.now() - (await stat(old)).mtimeMs > KEEP_FOR) await rm(old, { recursive: true, force: true });
   }
   const draft = await mkdtemp(`${target}.draft-`);
-  await build({ entryPoints: files, outbase: root, outdir: path.join(draft, 'dist'), format: 'esm', target: 'node20' });
-  await copyFile(path.join(root, 'package.json'), path.join(draft, 'package.json'));
+  const shared = { outbase: root, outdir: path.join(draft, 'dist'), target: 'node20' };
+  await build({ ...shared, entryPoints: files.filter((file) => file.endsWith('.ts')), format: 'esm' });
+  const commonJs = files.filter((file) => file.endsWith('.cts'));
+  await build({ ...shared, entryPoints: commonJs, format: 'cjs', outExtension: { '.js': '.cjs' } });
+  await writeManifests(draft);
   await rename(draft, target).catch(() => rm(draft, { recursive: true }));
   return target;
 }

@@ -6,7 +6,7 @@ import { expect, test } from 'vitest';
 const root = path.resolve(import.meta.dirname, '../..');
 const files = ['src', 'transports'].flatMap((folder) =>
   readdirSync(path.join(root, folder), { recursive: true })
-    .filter((file) => file.endsWith('.ts'))
+    .filter((file) => /\.c?ts$/.test(file))
     .map((file) => path.join(folder, file)),
 );
 const specifiersIn = (file) =>
@@ -17,7 +17,7 @@ const specifiersIn = (file) =>
 const importsOf = (file) =>
   specifiersIn(file)
     .filter((specifier) => specifier.startsWith('.'))
-    .map((specifier) => path.join(path.dirname(file), specifier.replace(/\.js$/, '.ts')));
+    .map((specifier) => path.join(path.dirname(file), specifier.replace(/js$/, 'ts')));
 
 test('no file imports itself by way of others, not even for types', () => {
   const cycles = [];

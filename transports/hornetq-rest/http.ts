@@ -2,7 +2,7 @@ import http from 'node:http';
 import https from 'node:https';
 import type { Duplex } from 'node:stream';
 import { Axios, isAxiosError, type AxiosProxyConfig } from 'axios';
-import {
+import { isAggregate,
   DEFAULT_TIMEOUT,
   JmsError,
   backoffDelay,
@@ -160,7 +160,7 @@ export class Http {
       const failure = new JmsError('BROKER_REFUSED', `The answer from ${this.address} is not valid HTTP (${reason}).`);
       return { failure, mayHaveArrived: true, isTransient: false };
     }
-    const causes = (cause instanceof AggregateError ? cause.errors : [cause]) as (NodeJS.ErrnoException | undefined)[];
+    const causes = (isAggregate(cause) ? cause.errors : [cause]) as (NodeJS.ErrnoException | undefined)[];
     const mayHaveArrived = !causes.every((each) => CONNECTING_CALLS.includes(each?.syscall ?? ''));
     return { failure: this.#lost(reason), mayHaveArrived, isTransient: mayHaveArrived && code !== 'ECONNABORTED' };
   }

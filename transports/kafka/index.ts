@@ -3,6 +3,7 @@ import { ListenedTopics } from './cluster/listened-topics.js';
 import type { TransportState } from './connection-context.js';
 import { KafkaConnection } from './connection.js';
 import { StaticMembership } from './consuming/static-membership.js';
+import { loadDriver } from './driver.js';
 import type { KafkaOptions } from './options.js';
 import { settingsOf } from './settings.js';
 
@@ -20,5 +21,10 @@ export function kafka(options: KafkaOptions = {}): Transport {
     staticMembership:
       settings.groupInstanceId === undefined ? undefined : new StaticMembership(settings.groupInstanceId),
   };
-  return { connect: (login, deadline) => KafkaConnection.open(settings, login, state, deadline) };
+  return {
+    async connect(login, deadline) {
+      await loadDriver();
+      return KafkaConnection.open(settings, login, state, deadline);
+    },
+  };
 }

@@ -1,4 +1,4 @@
-import { Deferred, noop } from '../../src/transport/toolkit.js';
+import { Deferred, nextIteration, noop } from '../../src/transport/toolkit.js';
 import { Heap } from './heap.js';
 import type { Time } from './time.js';
 
@@ -49,7 +49,7 @@ export class Clock {
   #pendingTick(): { readonly tasks: Set<() => void>; readonly done: Deferred } {
     if (this.#tick !== undefined) return this.#tick;
     const tick = { tasks: new Set<() => void>(), done: new Deferred() };
-    setImmediate(() => {
+    void nextIteration().then(() => {
       this.#tick = undefined;
       for (const task of tick.tasks) task();
       tick.done.resolve();

@@ -1,6 +1,6 @@
-import { defined, type BodyValue, type Message, type MessageBody, type Mutable } from '../../src/transport/toolkit.js';
+import { isBytes, defined, type BodyValue, type Message, type MessageBody, type Mutable } from '../../src/transport/toolkit.js';
 
-const copyValue = (value: BodyValue): BodyValue => (value instanceof Uint8Array ? new Uint8Array(value) : value);
+const copyValue = (value: BodyValue): BodyValue => (isBytes(value) ? new Uint8Array(value) : value);
 
 function copyBody(body: MessageBody): MessageBody {
   switch (body.kind) {

@@ -1,5 +1,5 @@
 import type { Message as RabbitMessage, Replies } from 'amqplib';
-import { debug, ignoreError, quote, sleep } from '../../src/transport/toolkit.js';
+import { isDate, debug, ignoreError, quote, sleep } from '../../src/transport/toolkit.js';
 import { cancelWithoutAnswer, forgettingCancelled } from './amqplib-internals.js';
 import type { RabbitChannel } from './channel.js';
 
@@ -66,7 +66,7 @@ export class BrokerConsumer {
     const args = {
       ...(rank !== undefined && { 'x-priority': { '!': 'int', value: PRIORITIES[rank] } }),
       ...(streamOffset !== undefined && {
-        'x-stream-offset': streamOffset instanceof Date ? timestampOf(streamOffset) : streamOffset,
+        'x-stream-offset': isDate(streamOffset) ? timestampOf(streamOffset) : streamOffset,
       }),
     };
     const options = { consumerTag: this.#tag, exclusive: isExclusive, arguments: args };

@@ -1,5 +1,5 @@
 import type { Channel, ConfirmChannel, Message as RabbitMessage } from 'amqplib';
-import { JmsError, SendError, hasCode, invalidArgument, quote, reasonOf } from '../../src/transport/toolkit.js';
+import { isError, JmsError, SendError, hasCode, invalidArgument, quote, reasonOf } from '../../src/transport/toolkit.js';
 import { publish } from './amqplib-internals.js';
 import type { RabbitChannel } from './channel.js';
 import type { EncodedMessage } from './codec.js';
@@ -20,7 +20,7 @@ export function publishOn(channel: Channel, outgoing: Outgoing, onConfirm?: (err
   try {
     publish(channel, outgoing, onConfirm);
   } catch (error) {
-    if (!(error instanceof RangeError || error instanceof TypeError)) throw error;
+    if (!isError(error) || !['RangeError', 'TypeError'].includes(error.name)) throw error;
     throw invalidArgument(`The message's headers cannot be sent; RabbitMQ's may take 64 KiB. ${reasonOf(error)}.`);
   }
 }

@@ -1,5 +1,5 @@
 import type { Message as RabbitMessage } from 'amqplib';
-import { noop, quote, sleep, type StartPosition } from '../../src/transport/toolkit.js';
+import { isDate, noop, quote, sleep, type StartPosition } from '../../src/transport/toolkit.js';
 import { BrokerConsumer, MAX_PREFETCH } from './broker-consumer.js';
 import type { RabbitChannel } from './channel.js';
 
@@ -30,7 +30,7 @@ export class StreamPosition {
   async locate(channel: RabbitChannel, stream: string): Promise<number | Date> {
     if (this.#next === undefined) {
       // The offset of a date is known only when the first message has come.
-      if (this.#startAt instanceof Date) return this.#startAt;
+      if (isDate(this.#startAt)) return this.#startAt;
       this.#next = this.#startAt === 'start' ? 0 : await findEnd(channel, stream);
     } else if (await hasShrunk(channel, stream, this.#next)) {
       // The stream was deleted and declared again, so all that it holds is new.

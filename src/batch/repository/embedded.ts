@@ -2,7 +2,9 @@ import { existsSync } from 'node:fs';
 import { mkdir, realpath, rename, rm } from 'node:fs/promises';
 import path from 'node:path';
 import type { Queryable } from '../../database/client.js';
-import { requirePeer } from '../../support/optional-peer.js';
+import { isBundled } from '../../support/bundling.js';
+import { reasonOf } from '../../support/errors.js';
+import { loadExternalPeer, notExternalError } from '../../support/optional-peer.js';
 import { lockFolder } from './folder-lock.js';
 
 export interface OpenDatabase {
@@ -10,14 +12,22 @@ export interface OpenDatabase {
   readonly close: () => Promise<void>;
 }
 
+const PGLITE = { name: '@electric-sql/pglite', feature: 'The embedded database' };
+
+/** Bundlers let a package be absent only if its import() stands in a try block. */
+async function importPglite() {
+  try {
+    return await import('@electric-sql/pglite');
+  } catch (error) {
+    return Promise.reject(error);
+  }
+}
+
 /**
  * Opens PGlite in a folder. The folder is locked, because PGlite has no lock and two processes would corrupt its data.
  */
 export async function openEmbedded(folder: string): Promise<OpenDatabase> {
-  const { PGlite } = requirePeer(
-    '@electric-sql/pglite',
-    'The embedded database',
-  ) as typeof import('@electric-sql/pglite');
+  const { PGlite } = await loadExternalPeer(PGLITE, importPglite);
   await mkdir(folder, { recursive: true });
   const realFolder = await realpath(folder);
   const unlock = await lockFolder(realFolder);
@@ -35,6 +45,6 @@ export async function openEmbedded(folder: string): Promise<OpenDatabase> {
     return { database, close: () => database.close().finally(unlock) };
   } catch (error) {
     unlock();
-    throw error;
+    throw isBundled() && /ENOENT|Invalid URL/.test(reasonOf(error)) ? notExternalError(PGLITE, error) : error;
   }
 }

@@ -3,11 +3,12 @@ import { JmsError } from '../../index.js';
 import { DEFAULT_TIMEOUT } from '../../support/deadline.js';
 import { ignoreError } from '../../support/debug.js';
 import { reasonOf } from '../../support/errors.js';
-import { requirePeer } from '../../support/optional-peer.js';
+import { whenRequireFails } from '../../support/optional-peer.js';
 import { is } from '../../support/options.js';
 import { openEmbedded, type OpenDatabase } from './embedded.js';
 import { InstanceLocks } from './locks.js';
 import type { RepositoryOptions } from './options.js';
+import requirePeers from './require-peers.cjs';
 import { MIGRATOR, tablesIn, type Tables } from './tables.js';
 
 export interface Repository extends OpenDatabase {
@@ -42,7 +43,7 @@ export async function openRepository(options: RepositoryOptions): Promise<Reposi
 async function openDatabase({ database, dataFolder = 'jmskit-data' }: RepositoryOptions): Promise<OpenDatabase> {
   if (database === undefined) return openEmbedded(dataFolder);
   if (typeof database !== 'string') return { database, close: () => Promise.resolve() };
-  const { Pool } = requirePeer('pg', 'A PostgreSQL server') as typeof import('pg');
+  const { Pool } = requirePeers.pg(whenRequireFails({ name: 'pg', feature: 'A PostgreSQL server' })) as typeof import('pg');
   const pool = new Pool({
     connectionString: database,
     connectionTimeoutMillis: DEFAULT_TIMEOUT,

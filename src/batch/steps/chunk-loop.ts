@@ -1,4 +1,4 @@
-import { setImmediate } from 'node:timers/promises';
+import { nextIteration } from '../../support/event-loop.js';
 import type { ChunkOptions, Page, Reader, Writer } from './api.js';
 import { processItems, type Stage } from './processing.js';
 import { exitStatusOf, type StepRun } from './run.js';
@@ -74,7 +74,7 @@ export async function forEachPage(
       }
       await commit(page, tracker);
       // Queries of the embedded database never yield to the event loop, so the loop yields after each chunk.
-      await setImmediate();
+      await nextIteration();
     }
   } finally {
     await pages?.return?.();

@@ -2,6 +2,7 @@ import { statSync } from 'node:fs';
 import { readdir, stat } from 'node:fs/promises';
 import path from 'node:path';
 import { sleep } from '../../support/abort.js';
+import { isRegExp } from '../../support/built-ins.js';
 import { ignoreError, logIgnored } from '../../support/debug.js';
 import { hasCode, noop, notFound, reasonOf } from '../../support/errors.js';
 import { MAX_TIMER_DELAY, checkOptions, checkValue, is } from '../../support/options.js';
@@ -12,7 +13,7 @@ import type { TriggeredJob } from './triggered-job.js';
 
 const RULES = {
   parameters: is.function,
-  match: is.rule('a regular expression', (value) => value instanceof RegExp),
+  match: is.rule('a regular expression', isRegExp),
   settle: is.integer(10, MAX_TIMER_DELAY),
 };
 

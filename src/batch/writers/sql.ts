@@ -1,4 +1,5 @@
 import { identifier, identifierRule } from '../../database/client.js';
+import { isBytes, isDate } from '../../support/built-ins.js';
 import { invalidArgument } from '../../support/errors.js';
 import { isObject, setOwn } from '../../support/objects.js';
 import { checkOptions, checkValue } from '../../support/options.js';
@@ -66,8 +67,8 @@ const keyOf = (row: Record<string, unknown>, keys: readonly string[]) =>
 function asJson(value: unknown): unknown {
   if (typeof value === 'bigint' || (typeof value === 'number' && !Number.isFinite(value))) return String(value);
   if (!isObject(value)) return value;
-  if (value instanceof Uint8Array) return `\\x${Buffer.from(value).toString('hex')}`;
+  if (isBytes(value)) return `\\x${Buffer.from(value).toString('hex')}`;
   // `toISOString()` throws for an invalid date, which `JSON.stringify()` would turn into null.
-  if (value instanceof Date) return value.toISOString();
+  if (isDate(value)) return value.toISOString();
   return JSON.parse(toPlainJson(value));
 }

@@ -13,6 +13,7 @@ import { addCommand, type CommonFlags, type Context } from '../context.js';
 import { EXIT, Exit, withFlagNames } from '../exit.js';
 import { addProperty, integerParser, type Properties } from '../flags.js';
 import { preview, table, timeOf } from '../format.js';
+import importFile from '../import-file.cjs';
 
 interface Flags extends CommonFlags {
   readonly databaseUrl?: string;
@@ -99,7 +100,7 @@ async function loadJobs(context: Context, flags: Flags): Promise<Job[]> {
   const file = flags.module ?? context.variable('JMSKIT_JOBS');
   if (file === undefined)
     throw new Exit(EXIT.badInput, 'Name the module that exports the jobs with --module or JMSKIT_JOBS.');
-  const exported = (await import(pathToFileURL(path.resolve(file)).href).catch((error: unknown) => {
+  const exported = (await importFile(pathToFileURL(path.resolve(file)).href).catch((error: unknown) => {
     throw new Exit(EXIT.badInput, `Could not load ${quote(file)}: ${reasonOf(error)}`, error);
   })) as object;
   const jobs = [...new Set(Object.values(exported).flat().filter(isJob))];

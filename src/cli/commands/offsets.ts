@@ -1,5 +1,6 @@
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import type { ResetOffsetsOptions } from '../../admin/index.js';
+import { isDate } from '../../support/built-ins.js';
 import { quote } from '../../support/text.js';
 import { addCommand, type CommonFlags, type Context } from '../context.js';
 import { table } from '../format.js';
@@ -36,7 +37,7 @@ export function addOffsets(program: Command, context: Context): void {
       const options = { to, subscription, group, ...context.call(flags) };
       await using admin = context.admin(flags);
       const preview = await admin.resetOffsets(name, { ...options, dryRun: true });
-      const where = to instanceof Date ? to.toISOString() : `the ${to}`;
+      const where = isDate(to) ? to.toISOString() : `the ${to}`;
       const change = `the offsets of the group ${quote(preview.group)} on ${quote(name)} to ${where}`;
       if (!dryRun && !flags.yes)
         await context.terminal.confirm(async () => `Reset ${change}?`, 'This skips or repeats messages');

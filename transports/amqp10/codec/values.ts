@@ -1,4 +1,4 @@
-import {
+import { isBytes,
   javaTypeOf,
   logIgnored,
   narrowLong,
@@ -78,7 +78,7 @@ export function encodeValue(value: BodyValue, recorded: WireType | undefined): T
   const foreign = recorded?.startsWith('amqp:') ? ENCODERS[recorded]?.(value) : undefined;
   if (foreign !== undefined) return foreign;
   if (value === null) return NULL;
-  if (value instanceof Uint8Array) return amqp('binary', value);
+  if (isBytes(value)) return amqp('binary', value);
   const type = javaTypeOf(value, recorded);
   if (type === 'char') return amqp('char', (value as string).charCodeAt(0));
   if (type === 'long') return amqp('long', BigInt(value));
@@ -136,5 +136,5 @@ export function decodeProperty(read: Typed): Decoded<PropertyValue> {
   const decoded = decodeValue(read);
   if (decoded === undefined) return [writeValues([writable(read)]).toString('base64'), 'amqp:encoded'];
   const [value, type] = decoded;
-  return value instanceof Uint8Array ? [Buffer.from(value).toString('base64'), 'amqp:base64'] : [value, type];
+  return isBytes(value) ? [Buffer.from(value).toString('base64'), 'amqp:base64'] : [value, type];
 }

@@ -1,4 +1,4 @@
-import {
+import { isDate,
   JmsError,
   describeDestination,
   hasCode,
@@ -208,7 +208,7 @@ export class TopicMetadataCache {
   /** Sends one request to each leader. */
   #listOffsets({ name, leaders }: TopicMetadata, which: StartPosition, partitions: readonly number[], options = {}) {
     // A negative timestamp would stand for one of the log's ends.
-    const timestamp = which instanceof Date ? Math.max(0, which.getTime()) : TIMESTAMPS[which];
+    const timestamp = isDate(which) ? Math.max(0, which.getTime()) : TIMESTAMPS[which];
     const askLeader = async (leader: number | undefined) => {
       const led = partitions
         .filter((partition) => leaders[partition] === leader)

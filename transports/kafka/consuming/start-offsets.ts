@@ -1,4 +1,5 @@
 import type { StartPosition } from '../../../src/transport/toolkit.js';
+import { isDate } from '../../../src/transport/toolkit.js';
 import type { TopicMetadata, TopicMetadataCache } from '../cluster/topic-metadata-cache.js';
 import { formatMetadata, parseMetadata } from './commit-metadata.js';
 import type { OffsetAndMetadata } from './offset-tracker.js';
@@ -13,7 +14,7 @@ export async function offsetsAt(
 ): Promise<PartitionOffsets> {
   // The ends come first, so that a record which is sent between the two requests is not skipped.
   const bounds = await topics.offsetsWithEpochs(topic, position === 'start' ? 'start' : 'end', partitions);
-  const dated = position instanceof Date ? await topics.offsetsWithEpochs(topic, position, partitions) : undefined;
+  const dated = isDate(position) ? await topics.offsetsWithEpochs(topic, position, partitions) : undefined;
   return new Map(
     Array.from(bounds, ([partition, bound]) => {
       const { offset, leaderEpoch } = dated?.get(partition) ?? bound;
