@@ -20,7 +20,8 @@ function write(file, text) {
 }
 
 const transpile = (source, options) =>
-  ts.transpileModule(source, { fileName: 'module.js', compilerOptions: { target: ts.ScriptTarget.ES2022, ...options } }).outputText;
+  ts.transpileModule(source, { fileName: 'module.js', compilerOptions: { target: ts.ScriptTarget.ES2022, ...options } })
+    .outputText;
 
 /** Replaces an ES module that tsc has written by its CommonJS form, and keeps the ES form for bundlers. */
 function writeBothFormats(file) {

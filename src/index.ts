@@ -35,6 +35,7 @@ export type {
   BatchContext,
   BatchHandler,
   BatchListenerOptions,
+  CircuitBreakerOptions,
   ExhaustedEvent,
   ListenerConfiguration,
   ListenerContext,

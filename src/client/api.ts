@@ -23,7 +23,7 @@ import type { Health } from './health.js';
 /** Options for every call of a kind. Those of the call itself override them. */
 export interface JmsDefaults extends TemplateDefaults {
   /** The defaults for every listener. */
-  readonly listener?: Omit<ListenerOptions, 'name'>;
+  readonly listener?: Omit<ListenerOptions, 'name' | 'type'>;
 }
 
 /** Takes one of `url`, `transport` and `connectionFactory`. */
@@ -54,13 +54,13 @@ export interface Jms extends Emitter<JmsEvents>, AsyncDisposable {
     handler: BatchHandler<Payload>,
     options: BatchListenerOptions<Payload>,
   ): MessageListenerContainer;
-  /** Adds a listener. On a started client it starts at once; await its `start()` to know that it has. */
+  /** Adds a listener, or with `type` a handler to the listener whose consumer it shares. On a started client it starts at once; await its `start()` to know that it has. */
   listen<Payload = unknown>(
     destination: Destination<unknown, Payload> | string,
     handler: MessageHandler<Payload>,
     options?: ListenerOptions<Payload>,
   ): MessageListenerContainer;
-  /** Adds a listener for each `@JmsListener` method of the objects. */
+  /** Adds each `@JmsListener` method of the objects as `listen()` would, and returns their containers. */
   register(...objects: readonly object[]): MessageListenerContainer[];
   /**
    * Connects, and resolves when every listener has subscribed. If one cannot, none is left running. With the provision

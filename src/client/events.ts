@@ -21,6 +21,10 @@ export interface JmsEvents {
   rejected: ExhaustedEvent;
   /** A listener with `whenExhausted: 'discard'` has acknowledged a message that it could not handle. */
   discarded: ExhaustedEvent;
+  /** A listener's circuit breaker has opened, so the listener takes no work. `error` is the failure that opened it. */
+  circuitOpened: { readonly listener: string; readonly error: unknown };
+  /** A probe has succeeded, or the listener was started again, and it takes work again. */
+  circuitClosed: { readonly listener: string };
   /** A reply came that no request waits for. It is acknowledged and goes no further. */
   lateReply: { readonly message: ReceivedMessage };
 }

@@ -37,21 +37,21 @@ export function healthOf(broker: BrokerHealth, containers: readonly ListenerCont
 }
 
 function entryOf(container: ListenerContainer, problem: string | undefined): Health['listeners'][number] {
-  const { name, destination, state, connection } = container;
-  const { monitor, settings } = container.endpoint;
+  const { name, destination, state, connection, held } = container;
+  const { monitor, settings, circuitBreaker } = container.endpoint;
   const { handled, failed, deadLettered, discarded, lastError, lastProgress } = monitor;
-  const consumers = connection?.allConsumers ?? [];
   return defined({
     name,
     destination: addressOf(destination),
     state,
+    circuit: circuitBreaker?.state,
     reason: problem ?? connection?.held.reason,
     handled,
     failed,
     deadLettered,
     discarded: settings.whenExhausted === 'discard' ? discarded : undefined,
     inFlight: container.inFlight,
-    held: consumers.reduce((sum, { tracker }) => sum + tracker.counts.held, 0),
+    held,
     lastError: lastError?.text,
     lastErrorTime: lastError?.time,
     lastProgress,

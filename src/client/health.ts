@@ -1,4 +1,4 @@
-import type { ListenerState } from '../listener/api.js';
+import type { CircuitState, ListenerState } from '../listener/api.js';
 import type { Destination } from '../message/destination.js';
 
 /** Plain data, fit for the body of a readiness probe. */
@@ -14,6 +14,8 @@ export interface Health {
     readonly name: string;
     readonly destination: Destination;
     readonly state: ListenerState;
+    /** The state of its circuit breaker, if it has one. */
+    readonly circuit?: CircuitState;
     /** Why the listener can make no progress, or else why it holds messages. */
     readonly reason?: string;
     /** How many messages its handler has finished. Except in client mode, one counts when it is acknowledged. */

@@ -1,4 +1,4 @@
-import { createEmitter } from '../support/typed-emitter.js';
+import { createEmitter, type TypedEmitter } from '../support/typed-emitter.js';
 import { currentTransaction, outsideTransactions, runInTransaction } from '../transaction/scope.js';
 import type { TransactionOptions } from '../session/api.js';
 import type { CachingConnectionFactory } from '../pool/caching-connection-factory.js';
@@ -8,14 +8,16 @@ import { TRANSACTION_RULES } from '../session/option-rules.js';
 import { PayloadCodec } from '../conversion/payload-codec.js';
 import { checkListenerAccess } from '../listener/access-check.js';
 import type { MessageHandler, MessageListenerContainer } from '../listener/api.js';
-import { ListenerContainer, type ContainerHost } from '../listener/listener-container.js';
+import type { ListenerContainer } from '../listener/listener-container.js';
 import { hasUnregisteredListeners, declaredListeners, type DeclaredListener } from '../listener/decorator.js';
-import { HandlerFrames, withoutWaitingForCaller } from '../listener/handler-frames.js';
-import { ListenerMonitor, type ListenerEvents } from '../listener/listener-monitor.js';
+import { withoutWaitingForCaller, type HandlerFrames } from '../listener/handler-frames.js';
+import type { ListenerEvents } from '../listener/listener-monitor.js';
 import type { AnyListenerOptions } from '../listener/option-rules.js';
-import { listenerSettings } from '../listener/settings.js';
+import type { ListenerSettings } from '../listener/settings.js';
 import { PoisonMessageDetector } from '../listener/poison-message-detector.js';
 import type { Destination } from '../message/destination.js';
+import { misspeltHooks } from '../middleware/misspelt-hooks.js';
+import type { Middleware } from '../middleware/middleware.js';
 import { CALL_RULES, withDeadline, type CallOptions } from '../support/deadline.js';
 import { invalidArgument } from '../support/errors.js';
 import { InFlight } from '../support/in-flight.js';
@@ -26,9 +28,13 @@ import { describeValue, quote } from '../support/text.js';
 import { JmsTemplate } from '../template/jms-template.js';
 import { SharedSession } from '../template/shared-session.js';
 import type { Jms, JmsOptions } from './api.js';
+import { ClientObservers } from './client-observers.js';
 import type { JmsEvents } from './events.js';
+import { connectsAtOnce } from './first-connection.js';
 import { checkBroker, healthOf } from './health-check.js';
 import type { Health } from './health.js';
+import { competingSchemaWarnings, refuseRenamedListeners, unusedConfigurationWarnings } from './listener-checks.js';
+import { ListenerRegistry } from './listener-registry.js';
 import { LOG_LINES } from './log-lines.js';
 import { StartupWarning } from './startup-warning.js';
 import { TemplateCalls } from './template-calls.js';
@@ -45,11 +51,13 @@ export class JmsClient implements Jms {
   readonly template: JmsTemplate;
   readonly #pool: CachingConnectionFactory;
   readonly #ownsPool: boolean;
-  readonly #options: Options;
+  /** The names in the option `listeners`. */
+  readonly #configuredNames: readonly string[];
   readonly #events: EventPublisher<JmsEvents>;
   readonly #calls: TemplateCalls;
   readonly #state = new ResourceState('client');
-  #containers: ListenerContainer[] = [];
+  readonly #registry: ListenerRegistry;
+  readonly #observers: ClientObservers;
   readonly #registered = new WeakSet<object>();
   readonly #poisonDetector = new PoisonMessageDetector();
   readonly #startingListeners = new InFlight();
@@ -58,7 +66,6 @@ export class JmsClient implements Jms {
     (text) => this.#events.warn(text),
   );
   readonly #stopObservingPool: () => void;
-  readonly #listenerEvents = createEmitter<ListenerEvents>();
   #starting: Promise<void> | undefined;
   #startsListeners = false;
   /** Whether `start()` has been called on the client, or on one of its listeners. */
@@ -68,17 +75,39 @@ export class JmsClient implements Jms {
     const { logger, listeners, defaults: { listener, ...defaults } = {}, ...shared } = options;
     this.#pool = pool;
     this.#ownsPool = ownsPool;
-    this.#options = options;
+    this.#configuredNames = Object.keys(listeners ?? {});
     this.#events = new EventPublisher(LOG_LINES, logger, outsideTransactions);
-    this.#calls = new TemplateCalls(this.#events, this.#startingListeners, this.#startupWarning);
+    const { middleware = [], destinationResolver: resolver, converter } = shared;
+    this.#registry = new ListenerRegistry({
+      sources: { defaults: listener, configured: listeners, resolver, middleware },
+      services: {
+        codec: new PayloadCodec(converter),
+        poisonDetector: this.#poisonDetector,
+        events: this.#relayListenerEvents(),
+      },
+      host: {
+        connections: pool,
+        starting: (subscribed) => {
+          this.#noteStart();
+          void this.#startingListeners.track(subscribed);
+        },
+        checkCanStart: () => {
+          this.#state.throwIfEnded();
+          if (!this.#startsListeners) this.#checkListeners(this.#registry.settings);
+        },
+        allHandlerFrames: () => this.#allHandlerFrames(),
+      },
+      maxConnections: pool.maxConnections,
+    });
+    this.#observers = new ClientObservers({
+      isConnected: () => pool.isConnected,
+      containers: () => this.#containers,
+      clientMiddleware: middleware,
+    });
+    this.#calls = new TemplateCalls(this.#events, this.#startingListeners, this.#startupWarning, this.#observers);
     this.template = new JmsTemplate(pool, { ...shared, defaults, hooks: this.#calls });
     this.#stopObservingPool = this.#observePool();
-    this.#listenerEvents.on('listenerError', (event) => this.#events.emit('listenerError', event));
-    this.#listenerEvents.on('warning', (text) => this.#events.warn(text));
-    this.#listenerEvents.on('settingsWarning', (text) => this.#events.warnOnce(text));
-    this.#listenerEvents.on('deadLetter', (event) => this.#events.emit('deadLetter', event));
-    this.#listenerEvents.on('rejected', (event) => this.#events.emit('rejected', event));
-    this.#listenerEvents.on('discarded', (event) => this.#events.emit('discarded', event));
+    this.#adoptMiddleware(middleware);
   }
 
   get listeners(): readonly MessageListenerContainer[] {
@@ -91,24 +120,26 @@ export class JmsClient implements Jms {
     options?: AnyListenerOptions,
   ): MessageListenerContainer {
     checkValue('The handler of listen()', handler, is.function);
-    return this.#add(this.#containerFor({ destination, handler: handler as MessageHandler, options }));
+    const [container] = this.#add([{ destination, handler: handler as MessageHandler, options }]);
+    return container as ListenerContainer;
   }
 
   register(...objects: readonly object[]): MessageListenerContainer[] {
     // Every object is checked before any listener is added.
-    const containers = objects.flatMap((object, index) => {
+    const declared = objects.flatMap((object, index) => {
       if (!isObject(object))
         throw invalidArgument(`register() takes instances, as in new BackOffice(), not ${describeValue(object)}.`);
       if (this.#registered.has(object) || objects.indexOf(object) < index) {
         throw invalidArgument(`register() was given the same object twice: ${describeValue(object)}.`);
       }
-      const declared = declaredListeners(object);
-      if (declared.length === 0)
+      const methods = declaredListeners(object);
+      if (methods.length === 0)
         throw invalidArgument(`register() found no @JmsListener() method on ${describeValue(object)}.`);
-      return declared.map((listener) => this.#containerFor(listener));
+      return methods;
     });
+    const containers = this.#add(declared);
     for (const object of objects) this.#registered.add(object);
-    return containers.map((container) => this.#add(container));
+    return containers;
   }
 
   async start(options?: CallOptions): Promise<void> {
@@ -146,6 +177,7 @@ export class JmsClient implements Jms {
       const limit = { timeout: Math.max(deadline.remaining.timeout ?? 0, MIN_DISCONNECT_TIMEOUT) };
       await (this.#ownsPool ? this.#pool.close(limit) : this.#pool.closeIdle(limit));
       this.#stopObservingPool();
+      this.#observers.notify('closed');
     });
     const frames = this.#allHandlerFrames();
     return withoutWaitingForCaller(closing, frames, frames);
@@ -170,6 +202,24 @@ export class JmsClient implements Jms {
     return this;
   }
 
+  get #containers(): readonly ListenerContainer[] {
+    return this.#registry.containers;
+  }
+
+  #relayListenerEvents(): TypedEmitter<ListenerEvents> {
+    const events = createEmitter<ListenerEvents>();
+    events.on('listenerError', (event) => this.#events.emit('listenerError', event));
+    events.on('warning', (text) => this.#events.warn(text));
+    events.on('settingsWarning', (text) => this.#events.warnOnce(text));
+    events.on('deadLetter', (event) => this.#events.emit('deadLetter', event));
+    events.on('rejected', (event) => this.#events.emit('rejected', event));
+    events.on('discarded', (event) => this.#events.emit('discarded', event));
+    events.on('gaveUp', (message, middleware) => this.#observers.gaveUp(message, middleware));
+    events.on('circuitOpened', (event) => this.#events.emit('circuitOpened', event));
+    events.on('circuitClosed', (event) => this.#events.emit('circuitClosed', event));
+    return events;
+  }
+
   #allHandlerFrames(): HandlerFrames[] {
     return this.#containers.map(({ endpoint }) => endpoint.handlerFrames);
   }
@@ -178,13 +228,19 @@ export class JmsClient implements Jms {
     return observePool(this.#pool.events, {
       connected: ({ broker, extensions }) => {
         for (const text of extensions?.warnings ?? []) this.#events.warnOnce(text);
+        this.#observers.notify('connected');
         this.#events.emit('connected', { broker });
       },
-      disconnected: (error) => this.#events.emit('disconnected', { error }),
+      disconnected: (error) => {
+        this.#observers.notify('disconnected');
+        this.#events.emit('disconnected', { error });
+      },
       reconnectFailed: (failure) => {
         this.#events.emit('reconnectFailed', failure);
         if (failure.attempt < (this.#pool.reconnect?.maxAttempts ?? 0)) return;
-        for (const container of this.#containers) if (container.state === 'recovering') container.giveUp(failure.error);
+        const waiting = this.#startsInBackground ? ['recovering', 'starting'] : ['recovering'];
+        for (const container of this.#containers)
+          if (waiting.includes(container.state)) container.giveUp(failure.error);
       },
       blocked: (reason) =>
         reason === undefined ? this.#events.emit('unblocked', {}) : this.#events.emit('blocked', { reason }),
@@ -193,7 +249,17 @@ export class JmsClient implements Jms {
 
   async #start(options: CallOptions | undefined): Promise<void> {
     const started: ListenerContainer[] = [];
-    if (!this.#startsListeners) this.#warnOfUnusedConfiguration();
+    if (!this.#startsListeners) {
+      this.#checkListeners(this.#registry.settings);
+      for (const text of unusedConfigurationWarnings(this.#registry.settings, this.#configuredNames))
+        this.#events.warn(text);
+    }
+    if (this.#startsInBackground && !(await connectsAtOnce(this.#pool, options))) {
+      this.#state.throwIfEnded();
+      this.#startsListeners = true;
+      for (const container of this.#waitingToStart()) container.startUnattended();
+      return;
+    }
     try {
       await withDeadline('Starting', options, async (deadline) => {
         // The client connects even without a listener, so that a wrong address or password shows at start-up.
@@ -213,6 +279,10 @@ export class JmsClient implements Jms {
       await Promise.all(started.map((container) => container.stop()));
       throw error;
     }
+  }
+
+  get #startsInBackground(): boolean {
+    return this.#pool.reconnect?.retryFirstConnection === true;
   }
 
   #waitingToStart(): ListenerContainer[] {
@@ -236,63 +306,27 @@ export class JmsClient implements Jms {
     );
   }
 
-  /** An unused name is no error, because its listener may still be added. */
-  #warnOfUnusedConfiguration(): void {
-    const names = this.#containers.map(({ name }) => name);
-    for (const name of Object.keys(this.#options.listeners ?? {})) {
-      if (names.includes(name)) continue;
-      this.#events.warn(
-        `The option 'listeners' names ${quote(name)}, but the listeners are: ${names.map(quote).join(', ') || 'none'}.`,
-      );
-    }
+  #checkListeners(all: readonly ListenerSettings[]): void {
+    refuseRenamedListeners(all, this.#configuredNames);
+    for (const text of competingSchemaWarnings(all)) this.#events.warnOnce(text);
   }
 
-  #containerFor({ destination, handler, options }: DeclaredListener): ListenerContainer {
+  #adoptMiddleware(middleware: readonly Middleware[]): void {
+    for (const text of misspeltHooks(middleware)) this.#events.warnOnce(text);
+    this.#observers.add(middleware);
+  }
+
+  #add(declared: readonly DeclaredListener[]): ListenerContainer[] {
     this.#state.throwIfEnded();
-    const {
-      defaults,
-      listeners: configured,
-      destinationResolver: resolver,
-      converter,
-      middleware = [],
-    } = this.#options;
-    const settings = listenerSettings(destination, options, { defaults: defaults?.listener, configured, resolver });
-    if (settings.subscribing.noLocal && this.#pool.maxConnections > 1) {
-      throw invalidArgument("'noLocal' knows only its own connection's messages, so it needs 'maxConnections: 1'.");
+    const known = new Set(this.#containers);
+    const containers = this.#registry.add(declared, (all) => {
+      if (this.#startsListeners) this.#checkListeners(all);
+    });
+    for (const container of containers) {
+      this.#adoptMiddleware(container.endpoint.settings.handlers.flatMap(({ middleware }) => middleware));
+      if (this.#startsListeners && container.autoStart && !known.has(container)) container.startUnattended();
     }
-    const host: ContainerHost = {
-      connections: this.#pool,
-      starting: (subscribed) => {
-        this.#noteStart();
-        void this.#startingListeners.track(subscribed);
-      },
-      throwIfClosing: () => this.#state.throwIfEnded(),
-      allHandlerFrames: () => this.#allHandlerFrames(),
-      remove: (container) => {
-        this.#containers = this.#containers.filter((each) => each !== container);
-      },
-    };
-    const codec = new PayloadCodec(converter);
-    const monitor = new ListenerMonitor(settings, this.#listenerEvents);
-    return new ListenerContainer(
-      {
-        settings,
-        subscriber: { isListener: true, rejects: settings.whenExhausted === 'reject' },
-        handler,
-        handlerFrames: new HandlerFrames(),
-        codec,
-        middleware,
-        monitor,
-        poisonDetector: this.#poisonDetector,
-      },
-      host,
-    );
-  }
-
-  #add(container: ListenerContainer): ListenerContainer {
-    this.#containers.push(container);
-    if (this.#startsListeners && container.autoStart) container.startUnattended();
     this.#startupWarning.update();
-    return container;
+    return containers;
   }
 }

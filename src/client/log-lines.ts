@@ -2,6 +2,7 @@ import { describeDestination } from '../message/destination.js';
 import { describeMessage } from '../message/message.js';
 import { noop, reasonOf } from '../support/errors.js';
 import type { LogLines } from '../support/event-publisher.js';
+import { quote } from '../support/text.js';
 import type { JmsEvents } from './events.js';
 
 /** An error in these phases may come from the application's code, so its stack is logged. */
@@ -33,5 +34,10 @@ export const LOG_LINES: LogLines<JmsEvents> = {
     'error',
     `Discarded ${describeMessage(message)} of ${describeDestination(message.destination)}: ${reasonOf(error)}`,
   ],
+  circuitOpened: ({ listener, error }) => [
+    'error',
+    `The circuit breaker of the listener ${quote(listener)} has opened, so it takes no work until a probe succeeds: ${reasonOf(error)}`,
+  ],
+  circuitClosed: ({ listener }) => ['warn', `The circuit breaker of the listener ${quote(listener)} has closed.`],
   lateReply: ({ message }) => ['warn', `Discarded ${describeMessage(message)}, a reply that no request waits for.`],
 };

@@ -67,14 +67,21 @@ const rabbitmq: Scheme = {
   },
   hasPath: true,
   load: async ({ parameters, path, ...endpoint }) =>
-    (await import('../../transports/rabbitmq/index.js').catch(explainBundle)).rabbitmq({ ...endpoint, vhost: path, ...parameters }),
+    (await import('../../transports/rabbitmq/index.js').catch(explainBundle)).rabbitmq({
+      ...endpoint,
+      vhost: path,
+      ...parameters,
+    }),
 };
 
 const hornetqRest: Scheme = {
   parameters: { autoCreate: 'boolean', keepAlive: 'number', broker: ['hornetq', 'artemis'] },
   hasPath: true,
   load: async ({ parameters, ...endpoint }) =>
-    (await import('../../transports/hornetq-rest/index.js').catch(explainBundle)).hornetqRest({ ...endpoint, ...parameters }),
+    (await import('../../transports/hornetq-rest/index.js').catch(explainBundle)).hornetqRest({
+      ...endpoint,
+      ...parameters,
+    }),
 };
 
 const kafka: Scheme = {

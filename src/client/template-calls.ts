@@ -6,6 +6,7 @@ import { closedError } from '../support/errors.js';
 import { InFlight } from '../support/in-flight.js';
 import type { CallKind, ClientHooks } from '../template/client-hooks.js';
 import type { EventPublisher } from '../support/event-publisher.js';
+import type { ClientObservers } from './client-observers.js';
 import type { JmsEvents } from './events.js';
 import type { StartupWarning } from './startup-warning.js';
 
@@ -17,14 +18,21 @@ export class TemplateCalls implements ClientHooks {
   readonly #events: EventPublisher<JmsEvents>;
   readonly #startingListeners: InFlight;
   readonly #startupWarning: StartupWarning;
+  readonly #observers: ClientObservers;
   readonly #calls: Record<CallKind, InFlight> = { work: new InFlight(), request: new InFlight(), wait: new InFlight() };
   readonly #closing = new AbortController();
   #isClosed = false;
 
-  constructor(reporter: EventPublisher<JmsEvents>, startingListeners: InFlight, startupWarning: StartupWarning) {
+  constructor(
+    reporter: EventPublisher<JmsEvents>,
+    startingListeners: InFlight,
+    startupWarning: StartupWarning,
+    observers: ClientObservers,
+  ) {
     this.#events = reporter;
     this.#startingListeners = startingListeners;
     this.#startupWarning = startupWarning;
+    this.#observers = observers;
   }
 
   get closing(): AbortSignal {
@@ -42,6 +50,8 @@ export class TemplateCalls implements ClientHooks {
   }
 
   deadLetter(event: DeadLetterEvent): void {
+    const { message, error } = event;
+    this.#observers.gaveUp({ outcome: 'deadLetter', destination: message.destination, error, listener: undefined });
     this.#events.emit('deadLetter', event);
   }
 

@@ -15,6 +15,8 @@ export interface ReconnectOptions {
   readonly maxDelay?: number;
   /** After so many failures in a row, waiting calls fail and listeners stop. Default: no limit. */
   readonly maxAttempts?: number;
+  /** Retries the first connection too, in the background, so that `start()` resolves while the broker is down. Default false. */
+  readonly retryFirstConnection?: boolean;
   /** How many sends may wait for the connection. Default 10,000. */
   readonly maxWaitingSends?: number;
   /** How many bytes their bodies and properties may have together. Default 64 MiB. */
@@ -46,6 +48,7 @@ export interface ReconnectFailure {
 const RULES: Rules<ReconnectOptions> = {
   ...BACKOFF_RULES,
   maxAttempts: is.count,
+  retryFirstConnection: is.boolean,
   maxWaitingSends: is.integer(0),
   maxWaitingBytes: is.integer(0),
   duplicateDetection: is.boolean,
@@ -56,6 +59,7 @@ const DEFAULTS: ReconnectSettings = {
   multiplier: 2,
   maxDelay: 5_000,
   maxAttempts: Infinity,
+  retryFirstConnection: false,
   maxWaitingSends: 10_000,
   maxWaitingBytes: 64 * 2 ** 20,
   duplicateDetection: true,
@@ -79,8 +83,9 @@ export async function keepConnecting<T>(
   settings: ReconnectSettings,
   signal: AbortSignal,
   onFailure: (failure: ReconnectFailure) => void,
+  firstDelay = backoffDelay(settings, 1),
 ): Promise<T> {
-  let delay = backoffDelay(settings, 1);
+  let delay = firstDelay;
   for (let attempt = 1; await sleepInRealTime(delay, signal); attempt++) {
     try {
       return await connect();

@@ -8,6 +8,8 @@ export type DeliveryState =
   | 'processing'
   /** An attempt has failed, and the delivery waits for the next. */
   | 'retrying'
+  /** The listener's circuit is open, and the delivery waits for it to close. */
+  | 'deferred'
   /** A handler in client mode has resolved without calling `acknowledge()`. */
   | 'awaitingAcknowledge'
   /** The dead-letter queue has not taken the message, which stays unacknowledged while that is retried. */
@@ -25,6 +27,7 @@ export class DeliveryCounts {
   queued = 0;
   processing = 0;
   retrying = 0;
+  deferred = 0;
   awaitingAcknowledge = 0;
   held = 0;
   settling = 0;
@@ -44,6 +47,9 @@ export class DeliveryCounts {
       case 'retrying':
         this.retrying += change;
         break;
+      case 'deferred':
+        this.deferred += change;
+        break;
       case 'awaitingAcknowledge':
         this.awaitingAcknowledge += change;
         break;
@@ -61,7 +67,7 @@ export const isFinal = (state: DeliveryState): boolean => state === 'settled' ||
 
 /** No application code works on a delivery in these states, so a revocation can drop it at once. */
 export const isWaiting = (state: DeliveryState): boolean =>
-  state === 'prefetched' || state === 'queued' || state === 'retrying' || state === 'held';
+  state === 'prefetched' || state === 'queued' || state === 'retrying' || state === 'deferred' || state === 'held';
 
 /** A delivery in these states has left the buffer, and nothing has begun to settle it. */
 export const isHandedOver = (state: DeliveryState): boolean =>

@@ -57,8 +57,8 @@ export class DeliveryTracker {
 
   /** How many deliveries have left the buffer and are not yet being settled. */
   get handedOver(): number {
-    const { queued, processing, retrying, awaitingAcknowledge, held } = this.#counts;
-    return queued + processing + retrying + awaitingAcknowledge + held;
+    const { queued, processing, retrying, deferred, awaitingAcknowledge, held } = this.#counts;
+    return queued + processing + retrying + deferred + awaitingAcknowledge + held;
   }
 
   add(delivery: Delivery): void {

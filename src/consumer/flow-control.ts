@@ -31,6 +31,8 @@ export class FlowControl {
   #prefetch: number;
   /** How many held messages do not count against the prefetch. */
   #heldAllowance = 0;
+  /** How many messages an open circuit may take beyond the prefetch, to find one that succeeds. */
+  #probeAllowance = 0;
   /** The window that the transport was last told. */
   #transportWindow: number;
   #credit = 0;
@@ -51,7 +53,16 @@ export class FlowControl {
 
   /** The most unacknowledged messages that a listener may have. Without a prefetch, it asks for each one itself. */
   get window(): number {
-    return this.#prefetch === 0 ? Infinity : this.#prefetch + this.#heldAllowance;
+    return this.#prefetch === 0 ? Infinity : this.#prefetch + this.#heldAllowance + this.#probeAllowance;
+  }
+
+  get probeAllowance(): number {
+    return this.#probeAllowance;
+  }
+
+  /** Whether deferred messages leave no room for another. Without a prefetch, the window would not limit them. */
+  get isFullOfDeferred(): boolean {
+    return this.#tracker.counts.deferred >= Math.max(this.#prefetch, 1) + this.#probeAllowance;
   }
 
   /** Whether held messages leave no room for another. A listener that does not prefetch has room for one at a time. */
@@ -92,6 +103,11 @@ export class FlowControl {
 
   setHeldAllowance(allowance: number): void {
     this.#heldAllowance = allowance;
+    if (this.#prefetch > 0) this.#applyWindow();
+  }
+
+  setProbeAllowance(allowance: number): void {
+    this.#probeAllowance = allowance;
     if (this.#prefetch > 0) this.#applyWindow();
   }
 

@@ -1,5 +1,6 @@
 import { bytesMessage, textMessage } from '../message/create-message.js';
 import { JSON_TYPE } from '../message/media-type.js';
+import type { MessageConverter } from '../message/message.js';
 import { invalidArgument } from '../support/errors.js';
 import { getOwn, isObject, isRecord } from '../support/objects.js';
 import { checkOptions, is, type Rules } from '../support/options.js';
@@ -35,6 +36,11 @@ const RULES: Rules<JsonConverterOptions> = {
   ),
   typeId: is.rule('a string or a function', (value) => is.name.test(value) || is.function.test(value)),
 };
+
+const typeIdProperties = new WeakMap<MessageConverter, string>();
+
+/** The property in which a converter made by `jsonConverter()` keeps the type id. */
+export const typeIdPropertyOf = (converter: MessageConverter): string | undefined => typeIdProperties.get(converter);
 
 /** Sends every payload as JSON, strings too, and reads JSON from a text or bytes body of any content type. */
 export function jsonConverter(options: JsonConverterOptions = {}): SyncMessageConverter {
@@ -74,5 +80,7 @@ export function jsonConverter(options: JsonConverterOptions = {}): SyncMessageCo
       return payload;
     },
   };
-  return options.nullAsEmpty ? withNullAsEmpty(converter) : converter;
+  const result = options.nullAsEmpty ? withNullAsEmpty(converter) : converter;
+  if (typeIdProperty !== undefined) typeIdProperties.set(result, typeIdProperty);
+  return result;
 }

@@ -44,14 +44,14 @@ export class PayloadCodec {
   }
 
   #usesDefaults(destination: Destination): boolean {
-    return destination.schema === undefined && this.#converterOf(destination) === defaultConverter;
+    return destination.schema === undefined && this.converterOf(destination) === defaultConverter;
   }
 
   /** The schema validates the message as its receiver will read it, so nothing that is sent is refused on receipt. */
   async #write(destination: Destination, payload: unknown, subject: () => string): Promise<Message> {
     let message: unknown;
     try {
-      message = isMessage(payload) ? payload : await this.#converterOf(destination).toMessage(payload);
+      message = isMessage(payload) ? payload : await this.converterOf(destination).toMessage(payload);
     } catch (error) {
       throw toConversionError(subject(), error);
     }
@@ -66,7 +66,7 @@ export class PayloadCodec {
 
   async #read(destination: Destination, message: Message, subject: () => string): Promise<unknown> {
     const { schema } = destination;
-    const converter = this.#converterOf(destination);
+    const converter = this.converterOf(destination);
     try {
       if (schema === undefined) return await converter.fromMessage(message);
       if (converter === defaultConverter) return await readWithSchema(schema, message, subject);
@@ -76,7 +76,7 @@ export class PayloadCodec {
     }
   }
 
-  #converterOf(destination: Destination): MessageConverter {
+  converterOf(destination: Destination): MessageConverter {
     return destination.converter ?? this.#converter;
   }
 }

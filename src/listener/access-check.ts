@@ -73,14 +73,14 @@ export async function checkListenerAccess(
 }
 
 function requirementsOf(settings: ListenerSettings, connection: Connection): Requirement[] {
-  const { name: listener, destination: source, sendTo } = settings;
+  const { name: listener, destination: source, handlers } = settings;
   const { deadLetter, retryQueue, transportRetries } = listenerDestinations(settings, connection);
   const plan = planSubscription(source, settings.subscribing);
   checkCanSubscribe(connection, plan);
   const needs = (target: Destination, use: AccessRequest['use'], purpose: string) =>
     membersOf(target).map((destination) => ({ destination, use, listener, purpose }));
   const retryQueues = transportRetries?.queues.all ?? (retryQueue ? [retryQueue] : undefined);
-  const retryTargets = settings.retry.mode === 'resend' ? (retryQueues ?? [source]) : [];
+  const retryTargets = settings.resend ? (retryQueues ?? [source]) : [];
   return [
     ...needs(source, 'consume', 'consumes').map((each) => ({ ...each, subscription: plan.subscription })),
     ...(settings.whenExhausted === 'deadLetter' ? needs(deadLetter, 'send', 'sends its dead letters') : []),
@@ -88,7 +88,7 @@ function requirementsOf(settings: ListenerSettings, connection: Connection): Req
     ...(retryQueues ?? [])
       .flatMap((target) => needs(target, 'consume', 'consumes its retries'))
       .map((each) => ({ ...each, ...(transportRetries && { retryPlan: transportRetries.plan }) })),
-    ...(sendTo ? needs(sendTo, 'send', 'sends its replies') : []),
+    ...handlers.flatMap(({ sendTo }) => (sendTo ? needs(sendTo, 'send', 'sends its replies') : [])),
   ];
 }
 

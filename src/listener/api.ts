@@ -2,6 +2,7 @@
 import type { SubscriptionOptions } from '../consumer/api.js';
 import type { Destination } from '../message/destination.js';
 import type { ReceivedMessage } from '../message/message.js';
+import type { Middleware } from '../middleware/middleware.js';
 import type { CallOptions } from '../support/deadline.js';
 
 interface AttemptContext {
@@ -48,6 +49,27 @@ export interface RetryOptions {
   readonly suspectAfter?: number;
 }
 
+/** When a listener's circuit breaker opens, and how often it then probes. */
+export interface CircuitBreakerOptions {
+  /** The circuit opens when so many different messages have failed without a success in between. Default 3. */
+  readonly threshold?: number;
+  /** Milliseconds from the opening to the first probe. Default 1,000. */
+  readonly initialDelay?: number;
+  /** Each delay is this many times the one before, plus up to a fifth of jitter. Default 2. */
+  readonly multiplier?: number;
+  /** The longest delay between probes in milliseconds. Default 10,000. */
+  readonly maxDelay?: number;
+}
+
+/** `closed`: the listener works. `open`: it waits for the next probe. `halfOpen`: a probe is running. */
+export type CircuitState = 'closed' | 'open' | 'halfOpen';
+
+/** A handler is called at most `max` times within any span of `duration` milliseconds, in this process. */
+export interface RateLimitOptions {
+  readonly max: number;
+  readonly duration: number;
+}
+
 export interface BatchOptions {
   /** The most messages in a batch. */
   readonly size: number;
@@ -59,6 +81,11 @@ export interface BatchOptions {
 export interface ListenerOptions<Payload = unknown> extends SubscriptionOptions {
   /** Names the listener in configuration, health and events. Default: `Class.method`, or for `listen()` the destination's name. */
   readonly name?: string;
+  /**
+   * The handler gets only the messages with this `type` header or JSON type id, and shares one consumer with the other
+   * handlers of its destination. Default: the destination's `type`.
+   */
+  readonly type?: string;
   /** The most handlers that run at once. Default 1. */
   readonly concurrency?: number;
   /** The most unacknowledged messages, those being handled included. Default: ten for each handler, or two batches. */
@@ -73,6 +100,12 @@ export interface ListenerOptions<Payload = unknown> extends SubscriptionOptions 
   readonly timeout?: number;
   /** Default: 3 attempts in place, with waits from 500 ms. */
   readonly retry?: RetryOptions;
+  /** Stops taking work while every message fails, as when a dependency is down, and probes until one succeeds. Default false. */
+  readonly circuitBreaker?: boolean | CircuitBreakerOptions;
+  /** Limits how often the handler is called. The wait does not count toward `timeout`. Default: no limit. */
+  readonly rateLimit?: RateLimitOptions;
+  /** Runs around this handler and its replies, within the client's middleware. */
+  readonly middleware?: readonly Middleware[];
   /**
    * What follows a message's last attempt. `deadLetter` (the default) sends it to the queue `deadLetter`. `reject` leaves
    * it to the broker's own dead-lettering. `discard` acknowledges it, and raises the event `discarded`.
@@ -104,12 +137,19 @@ export interface ListenerConfiguration extends Omit<ListenerOptions, 'name' | 'g
 /** `recovering`: it has lost its subscription and is trying to get it back. `failed`: it has stopped trying. */
 export type ListenerState = 'stopped' | 'starting' | 'running' | 'paused' | 'recovering' | 'failed';
 
-/** Runs one listener. Disposing of it stops it for good, and takes it out of the client's `listeners`. */
+/** Runs one listener, with all the handlers that share its consumer. Disposing of it stops it for good, and takes it out of the client's `listeners`. */
 export interface MessageListenerContainer extends AsyncDisposable {
   readonly name: string;
   readonly destination: Destination;
   /** Where its replies go when a message has no `replyTo`. */
   readonly sendTo: Destination | undefined;
+  /** Its handlers, each with its own schema in `destination`. There are several only if they have types. */
+  readonly handlers: readonly {
+    readonly name: string;
+    readonly type: string | undefined;
+    readonly destination: Destination;
+    readonly sendTo: Destination | undefined;
+  }[];
   readonly state: ListenerState;
   /** True from the moment it has subscribed until it is stopped, also while paused or recovering. */
   readonly isRunning: boolean;

@@ -5,10 +5,12 @@ import { JmsError } from '../support/errors.js';
 import { runWithin } from '../transaction/scope.js';
 import type { TransactionContext } from '../transaction/transaction-context.js';
 import type { BatchHandler, MessageHandler } from './api.js';
+import type { Handler } from './handler-router.js';
 import type { InboundMessage } from './inbound-message.js';
 import type { ListenerEndpoint } from './listener-endpoint.js';
 
 export interface Attempt {
+  readonly handler: Handler;
   readonly messages: readonly InboundMessage[];
   readonly payloads: unknown[];
   readonly number: number;
@@ -29,19 +31,20 @@ const refuseToAcknowledge = (): never => {
 export function runAttempt(endpoint: ListenerEndpoint, attempt: Attempt): unknown {
   const { transaction, signal, acknowledge } = attempt;
   const run = () =>
-    endpoint.settings.timeout === Infinity
+    attempt.handler.timeout === Infinity
       ? callHandler(endpoint, attempt, signal, acknowledge)
       : callWithTimeout(endpoint, attempt);
   return transaction ? runWithin(transaction, run) : run();
 }
 
 function callHandler(
-  { settings, handler, handlerFrames, middleware }: ListenerEndpoint,
+  { settings, handlerFrames }: ListenerEndpoint,
   attempt: Attempt,
   signal: AbortSignal,
   acknowledgeMessages: () => Promise<void>,
 ): unknown {
-  const { name, destination, batch, transacted } = settings;
+  const { batch, transacted } = settings;
+  const { name, destination, middleware, call: handler } = attempt.handler;
   const { payloads, number } = attempt;
   const messages = attempt.messages.map(({ message }) => message);
   const message = messages[0];
@@ -60,7 +63,7 @@ function callHandler(
 
 /** The attempt does not wait for a handler that has timed out, because one that never returns must not keep its place. */
 async function callWithTimeout(endpoint: ListenerEndpoint, attempt: Attempt): Promise<unknown> {
-  const { timeout } = endpoint.settings;
+  const { timeout } = attempt.handler;
   const cancel = new AbortController();
   const timedOut = new Deferred();
   let acknowledge = attempt.acknowledge;

@@ -1,4 +1,6 @@
+import type { CircuitProber } from './circuit-prober.js';
 import type { CommitFailureTracker } from './commit-failure-tracker.js';
+import type { InboundMessage } from './inbound-message.js';
 import type { KeyOrderedExecutor, Task } from './key-ordered-executor.js';
 import type { ListenerConnection } from './listener-connection.js';
 import type { ListenerEndpoint } from './listener-endpoint.js';
@@ -7,7 +9,7 @@ import type { ListenerConsumer } from './listener-consumer.js';
 /** The handling of one message, or of one batch. */
 export interface ListenerTask extends Task {
   readonly consumer: ListenerConsumer;
-  readonly messageCount: number;
+  readonly messages: readonly InboundMessage[];
 }
 
 /** What the steps that handle one consumer's messages have in common. */
@@ -17,4 +19,6 @@ export interface ConsumerContext {
   readonly consumer: ListenerConsumer;
   readonly executor: KeyOrderedExecutor<ListenerTask>;
   readonly commitFailures: CommitFailureTracker;
+  /** Absent for a listener without a circuit breaker. */
+  readonly prober: CircuitProber | undefined;
 }

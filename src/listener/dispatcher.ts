@@ -13,10 +13,10 @@ import type { InboundMessage } from './inbound-message.js';
 import { KeyOrderedExecutor } from './key-ordered-executor.js';
 import type { ListenerConnection } from './listener-connection.js';
 import type { ListenerEndpoint } from './listener-endpoint.js';
-import { ListenerInvoker } from './listener-invoker.js';
 import { readRetryHeaders } from './retry-headers.js';
 import type { ListenerConsumer } from './listener-consumer.js';
 import { prefetchFor } from './settings.js';
+import { TaskSubmitter } from './task-submitter.js';
 
 /**
  * Takes messages from a listener's consumers whenever a handler may start. The dispatcher survives the listener's
@@ -28,6 +28,7 @@ export class Dispatcher {
   readonly #commitFailures = new CommitFailureTracker();
   /** Ends the waits for a message, so that each consumer's loop checks the listener's state again. */
   readonly #reconfigured = new WakeupSignal();
+  #messagesTaken = 0;
 
   constructor(endpoint: ListenerEndpoint) {
     this.#endpoint = endpoint;
@@ -52,7 +53,8 @@ export class Dispatcher {
       if (stopping.aborted) logIgnored('stopping a listener', error);
       else connection.markClosed(error);
     };
-    const consume = (consumer: ListenerConsumer) => void this.#consume(connection, consumer).catch(fail);
+    const tasks = new TaskSubmitter(this.#endpoint, connection, this.executor, this.#commitFailures);
+    const consume = (consumer: ListenerConsumer) => void this.#consume(connection, consumer, tasks).catch(fail);
     onAbort(stopping, () => this.#wakeConsumers());
     connection.allConsumers.forEach(consume);
     while (!stopping.aborted) {
@@ -68,19 +70,12 @@ export class Dispatcher {
     }
   }
 
-  async #consume(connection: ListenerConnection, consumer: ListenerConsumer): Promise<void> {
+  async #consume(connection: ListenerConnection, consumer: ListenerConsumer, tasks: TaskSubmitter): Promise<void> {
     const { executor } = this;
-    const endpoint = this.#endpoint;
-    const { transacted, batch, groupBy } = endpoint.settings;
+    const { transacted, batch, groupBy } = this.#endpoint.settings;
     const isPlain = batch === undefined && groupBy === undefined;
     const { stopping } = connection;
-    const invoker = new ListenerInvoker({
-      endpoint,
-      connection,
-      consumer,
-      executor,
-      commitFailures: this.#commitFailures,
-    });
+    tasks.addConsumer(consumer);
     while (!stopping.aborted) {
       if (transacted) {
         const { concurrency } = executor;
@@ -98,21 +93,8 @@ export class Dispatcher {
       const prefetched = isPlain ? consumer.flow.poll() : undefined;
       const messages = prefetched ? [this.#toInbound(prefetched)] : await this.#receive(connection, consumer);
       consumer.activity = undefined;
-      if (messages.length === 0) {
-        executor.schedule();
-        continue;
-      }
-      executor.submit({
-        consumer,
-        messageCount: messages.length,
-        groups: groupsOf(messages),
-        isExclusive: messages.some(isSuspect),
-        cancelled: stopping,
-        startedAt: 0,
-        slot: 0,
-        run: () => connection.track(invoker.run(messages)),
-        onFailure: (error) => invoker.onFailure(messages, error),
-      });
+      if (messages.length === 0) executor.schedule();
+      else tasks.submitNew(messages);
     }
   }
 
@@ -162,13 +144,22 @@ export class Dispatcher {
   }
 
   #toInbound(tracked: TrackedDelivery): InboundMessage {
-    const { destination, retry, groupBy } = this.#endpoint.settings;
+    const { destination, groupBy } = this.#endpoint.settings;
     const { message, earlierAttempts } = readRetryHeaders(tracked.message, destination);
+    const handler = this.#endpoint.router.handlerFor(message);
+    this.#messagesTaken++;
     return {
       tracked,
       message,
+      handler,
+      sequence: this.#messagesTaken,
       earlierAttempts,
-      isSuspect: tracked.message.deliveryCount > retry.suspectAfter,
+      lastFailure: undefined,
+      deferredFailures: 0,
+      probe: undefined,
+      isExhausted: false,
+      admittedAt: 0,
+      isSuspect: tracked.message.deliveryCount > handler.retry.suspectAfter,
       group: groupBy ? undefined : message.groupId,
       decoding: undefined,
       acknowledging: undefined,
@@ -177,11 +168,12 @@ export class Dispatcher {
 
   /** A failure here counts as one of conversion, and the first attempt reports it. */
   async #findGroup(inbound: InboundMessage): Promise<void> {
-    const { codec, settings } = this.#endpoint;
+    const { handler, message } = inbound;
+    const groupBy = handler.groupBy ?? this.#endpoint.settings.groupBy;
     // A suspected poison message is not converted early, because the conversion may be what crashes the process.
     if (inbound.isSuspect) return;
-    inbound.decoding = codec.decode(settings.destination, inbound.message).then((payload) => {
-      const key: unknown = settings.groupBy?.(payload, inbound.message) ?? undefined;
+    inbound.decoding = new Promise((resolve) => resolve(handler.decode(message))).then((payload) => {
+      const key: unknown = groupBy?.(payload, message) ?? undefined;
       if (typeof key === 'string' || typeof key === 'number' || typeof key === 'bigint') inbound.group = String(key);
       else if (key !== undefined)
         throw invalidArgument(`groupBy must return a string or a number, not ${describeValue(key)}.`);
@@ -193,13 +185,3 @@ export class Dispatcher {
 
 /** An abort without a reason builds an error with a stack, which is costly. */
 const BATCH_COMPLETE = Symbol('batch complete');
-
-const NO_GROUPS: readonly string[] = [];
-
-const isSuspect = (inbound: InboundMessage) => inbound.isSuspect;
-
-function groupsOf(messages: readonly InboundMessage[]): readonly string[] {
-  if (messages.length === 1 && messages[0]?.group === undefined) return NO_GROUPS;
-  const groups = messages.map(({ group }) => group).filter((group) => group !== undefined);
-  return groups.length > 1 ? [...new Set(groups)] : groups;
-}

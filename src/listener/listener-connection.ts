@@ -90,7 +90,7 @@ export class ListenerConnection {
   /** Whether a lower concurrency has left no use for the consumer. */
   isSurplus(consumer: ListenerConsumer, concurrency: number): boolean {
     if (!this.#endpoint.settings.transacted || consumer === this.retryConsumer) return false;
-    if (!consumer.isFree || consumer.tracker.counts.held > 0) return false;
+    if (!consumer.isFree || consumer.tracker.handedOver > 0) return false;
     const staying = [...this.consumers].filter(({ activity }) => activity !== 'closing');
     // A consumer that has prefetched messages for all the others is the last to close.
     const isNeeded = consumer.isPrefetching && staying.some(({ isPrefetching }) => !isPrefetching);
@@ -128,6 +128,11 @@ export class ListenerConnection {
   track<T>(work: Promise<T>): Promise<T> {
     this.connection.extensions?.testClock?.track(work);
     return work;
+  }
+
+  /** Milliseconds on a clock that never goes back, which is a test broker's if there is one. */
+  now(): number {
+    return this.connection.extensions?.testClock?.now() ?? performance.now();
   }
 
   /** Waits by a test broker's clock if there is one. Only work that was passed to `track()` may call this. */

@@ -27,13 +27,13 @@ export class ListenerConsumer {
 
   /** Whether another message would stay within the window. */
   get hasRoom(): boolean {
-    return this.tracker.handedOver < this.flow.window && !this.flow.isFullOfHeld;
+    return this.tracker.handedOver < this.flow.window && !this.flow.isFullOfHeld && !this.flow.isFullOfDeferred;
   }
 
-  /** Whether no message is being worked on or settled. Held messages wait outside of any transaction. */
+  /** Whether no message is being worked on or settled. Held and deferred messages wait outside of any transaction. */
   get isFree(): boolean {
-    const { held, settling } = this.tracker.counts;
-    return this.tracker.handedOver - held + settling === 0;
+    const { held, deferred, settling } = this.tracker.counts;
+    return this.tracker.handedOver - held - deferred + settling === 0;
   }
 
   /** How many messages a handler has been given that are neither settled nor held. */

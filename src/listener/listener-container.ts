@@ -13,10 +13,11 @@ import { outsideTransactions } from '../transaction/scope.js';
 import type { ListenerState, MessageListenerContainer } from './api.js';
 import { Dispatcher } from './dispatcher.js';
 import { withoutWaitingForCaller, type HandlerFrames } from './handler-frames.js';
+import type { Handler } from './handler-router.js';
 import { ListenerConnection } from './listener-connection.js';
 import type { ListenerEndpoint } from './listener-endpoint.js';
 import { concurrencyRule } from './option-rules.js';
-import { checkConcurrency } from './settings.js';
+import { checkConcurrency, type ListenerSettings } from './settings.js';
 import { stallReasonOf } from './stall-detection.js';
 
 /** The least time for requeueing the unacknowledged messages, however long the handlers took. */
@@ -30,10 +31,11 @@ export interface ContainerHost {
   readonly connections: ConnectionSource;
   /** Called for every start. The client makes sure that a failed start is no unhandled rejection. */
   starting(subscribed: Promise<void>): void;
-  throwIfClosing(): void;
+  /** Throws if the client is closing, or if its listeners are not set up as the program means them to be. */
+  checkCanStart(): void;
   /** The handler frames of all the client's listeners. */
   allHandlerFrames(): HandlerFrames[];
-  remove(container: ListenerContainer): void;
+  remove(): void;
 }
 
 /** The time from one start to its stop. */
@@ -60,13 +62,14 @@ export class ListenerContainer implements MessageListenerContainer {
   #latestConnection: ListenerConnection | undefined;
   #resumedAt = 0;
   #isDisposed = false;
+  #isConnecting = false;
   /** The stop that is under way. `timedOut` ends its wait for the handlers. */
   #stopping: { readonly done: Promise<void>; readonly timedOut: AbortController } | undefined;
 
   constructor(endpoint: ListenerEndpoint, host: ContainerHost) {
     this.name = endpoint.settings.name;
     this.destination = endpoint.settings.destination;
-    this.sendTo = endpoint.settings.sendTo;
+    this.sendTo = endpoint.settings.handlers[0].sendTo;
     this.autoStart = endpoint.settings.autoStart;
     this.#endpoint = endpoint;
     this.#host = host;
@@ -75,6 +78,25 @@ export class ListenerContainer implements MessageListenerContainer {
 
   get endpoint(): ListenerEndpoint {
     return this.#endpoint;
+  }
+
+  get handlers(): MessageListenerContainer['handlers'] {
+    return this.#endpoint.settings.handlers.map(({ name, type, destination, sendTo }) => ({
+      name,
+      type,
+      destination,
+      sendTo,
+    }));
+  }
+
+  /** Whether a connection has been opened by the listener's settings, or is being opened. */
+  get usesItsSettings(): boolean {
+    return this.#isConnecting || this.connection !== undefined;
+  }
+
+  /** How many messages stay unacknowledged because the dead-letter queue has not taken them. */
+  get held(): number {
+    return (this.connection?.allConsumers ?? []).reduce((sum, { tracker }) => sum + tracker.counts.held, 0);
   }
 
   get state(): ListenerState {
@@ -101,7 +123,7 @@ export class ListenerContainer implements MessageListenerContainer {
   get inFlight(): number {
     const consumers = this.connection?.allConsumers ?? [];
     const leftOver = this.#dispatcher.executor.running.filter(({ consumer }) => !consumers.includes(consumer));
-    const counts = [...consumers.map(({ inFlight }) => inFlight), ...leftOver.map(({ messageCount }) => messageCount)];
+    const counts = [...consumers.map(({ inFlight }) => inFlight), ...leftOver.map(({ messages }) => messages.length)];
     return counts.reduce((sum, count) => sum + count, 0);
   }
 
@@ -114,6 +136,13 @@ export class ListenerContainer implements MessageListenerContainer {
     return stallReasonOf({ endpoint, connection, executor: this.#dispatcher.executor, resumedAt: this.#resumedAt });
   }
 
+  /** `settings` are the listener's new ones, and their last handler is that of `call`. */
+  addHandler(settings: ListenerSettings, call: Handler['call']): void {
+    const changesConcurrency = settings.concurrency !== this.#endpoint.settings.concurrency;
+    this.#endpoint.addHandler(settings, call);
+    if (changesConcurrency) this.setConcurrency(settings.concurrency);
+  }
+
   start(): Promise<void> {
     return this.#start({ checksAccess: true });
   }
@@ -124,7 +153,7 @@ export class ListenerContainer implements MessageListenerContainer {
   }
 
   async #start({ checksAccess }: { readonly checksAccess: boolean }): Promise<void> {
-    this.#host.throwIfClosing();
+    this.#host.checkCanStart();
     if (this.#isDisposed) throw closedError('listener');
     this.#run ??= outsideTransactions(() => this.#begin({ isUnattended: false, checksAccess }));
     // A start waits for an earlier stop, and so for the handlers.
@@ -183,7 +212,7 @@ export class ListenerContainer implements MessageListenerContainer {
 
   [Symbol.asyncDispose](): Promise<void> {
     this.#isDisposed = true;
-    const removed = this.stopCompletely().then(() => this.#host.remove(this));
+    const removed = this.stopCompletely().then(() => this.#host.remove());
     return this.#withoutWaitingForCaller(removed);
   }
 
@@ -195,7 +224,10 @@ export class ListenerContainer implements MessageListenerContainer {
     const stop = new AbortController();
     this.#endpoint.subscriber.run = stop.signal;
     const stopped = this.#stopping?.done;
-    const opening = Promise.resolve(stopped).then(() => this.#connect(stop.signal, { checksAccess }));
+    const opening = Promise.resolve(stopped).then(() => {
+      this.#endpoint.circuitBreaker?.close();
+      return this.#connect(stop.signal, { checksAccess });
+    });
     const subscribed = opening.then(() => {
       run.isSubscribed = true;
     });
@@ -205,9 +237,11 @@ export class ListenerContainer implements MessageListenerContainer {
         return undefined;
       }
       // A restart that a handler has called may have returned before it failed.
-      if (isUnattended || stopped !== undefined) this.#endpoint.monitor.reportError('subscribe', error, 1);
+      const isUnreported = isUnattended ? !this.#host.connections.outage : stopped !== undefined;
+      if (isUnreported) this.#endpoint.monitor.reportError('subscribe', error, 1);
       this.failure = { error };
-      if (isUnattended && error instanceof JmsError && error.retryable) return this.#reconnect(stop.signal);
+      if (isUnattended && error instanceof JmsError && error.retryable)
+        return this.#reconnect(stop.signal, { checksAccess });
       this.#run = undefined;
       stop.abort(error);
       return undefined;
@@ -252,7 +286,7 @@ export class ListenerContainer implements MessageListenerContainer {
     if (this.#run !== run) return lost;
     const fallback = isFailedCommit && lost.connection.isOpen ? ONE_ATTEMPT : undefined;
     await lost.close({ timeout: MIN_CLOSE_TIMEOUT });
-    return this.#reconnect(run.stop.signal, fallback);
+    return this.#reconnect(run.stop.signal, { checksAccess: false, fallback });
   }
 
   /** Waits for running handlers and dead letters while their messages can still be acknowledged. */
@@ -264,12 +298,15 @@ export class ListenerContainer implements MessageListenerContainer {
   }
 
   /** Resolves with undefined if the listener is stopped first, or gives up. */
-  async #reconnect(stop: AbortSignal, fallback?: ReconnectSettings): Promise<ListenerConnection | undefined> {
+  async #reconnect(
+    stop: AbortSignal,
+    { checksAccess, fallback }: { readonly checksAccess: boolean; readonly fallback?: ReconnectSettings | undefined },
+  ): Promise<ListenerConnection | undefined> {
     const { reconnect = fallback } = this.#host.connections;
     if (reconnect === undefined && !stop.aborted) this.giveUp(this.failure?.error);
     for (let attempt = 1; reconnect && (await sleepInRealTime(backoffDelay(reconnect, attempt), stop)); attempt++) {
       try {
-        return await this.#connect(stop, { checksAccess: false });
+        return await this.#connect(stop, { checksAccess });
       } catch (error) {
         if (stop.aborted) break;
         this.failure = { error };
@@ -283,9 +320,13 @@ export class ListenerContainer implements MessageListenerContainer {
 
   async #connect(stop: AbortSignal, { checksAccess }: { readonly checksAccess: boolean }): Promise<ListenerConnection> {
     const options = { concurrency: this.concurrency, checksAccess };
-    const connection = await ListenerConnection.open(this.#host.connections, this.#endpoint, options, stop);
-    this.#latestConnection = connection;
-    return connection;
+    this.#isConnecting = true;
+    try {
+      this.#latestConnection = await ListenerConnection.open(this.#host.connections, this.#endpoint, options, stop);
+      return this.#latestConnection;
+    } finally {
+      this.#isConnecting = false;
+    }
   }
 
   async #end(run: ContainerRun, deadline: Deadline, timedOut: AbortSignal): Promise<void> {

@@ -20,14 +20,14 @@ export interface ListenerDestinations {
 }
 
 export function listenerDestinations(settings: ListenerSettings, connection: Connection): ListenerDestinations {
-  const { destination, subscribing, retry } = settings;
+  const { destination, subscribing, resend } = settings;
   const { nameSyntax } = traitsOf(connection);
   const owner = [connection.clientId, subscribing.subscription].filter((part) => part !== undefined).map(escape);
   // The retry queue's name is a stored format.
   const retryName = [baseNameOf(destination, nameSyntax), 'RETRY', ...owner].join('.');
   const deadLetter = settings.deadLetter ?? defaultDeadLetterQueue(destination, nameSyntax);
   const transportRetries = transportRetriesOf(settings, connection);
-  const hasRetryQueue = retry.mode === 'resend' && destination.kind === 'topic' && transportRetries === undefined;
+  const hasRetryQueue = resend !== undefined && destination.kind === 'topic' && transportRetries === undefined;
   return {
     deadLetter,
     markerQueue: { kind: 'queue', name: `${baseNameOf(deadLetter, nameSyntax)}.TRIALS` },
@@ -39,11 +39,11 @@ export function listenerDestinations(settings: ListenerSettings, connection: Con
 }
 
 function transportRetriesOf(
-  { destination: source, subscribing: { subscription }, retry }: ListenerSettings,
+  { destination: source, subscribing: { subscription }, resend }: ListenerSettings,
   { extensions }: Connection,
 ): ListenerDestinations['transportRetries'] {
-  if (retry.mode !== 'resend' || extensions?.retryQueues === undefined) return undefined;
-  const { initialDelay, multiplier, maxDelay, maxAttempts } = retry;
+  if (resend === undefined || extensions?.retryQueues === undefined) return undefined;
+  const { initialDelay, multiplier, maxDelay, maxAttempts } = resend;
   const plan = { source, subscription, initialDelay, multiplier, maxDelay, maxAttempts };
   return { plan, queues: extensions.retryQueues(plan) };
 }

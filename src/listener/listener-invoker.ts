@@ -1,6 +1,8 @@
 import type { TrackedDelivery } from '../consumer/delivery-tracker.js';
 import { rolledBack, type JmsError } from '../support/errors.js';
+import { runsOf } from '../support/lists.js';
 import { Acknowledger } from './acknowledger.js';
+import { AttemptGate } from './attempt-gate.js';
 import { runAttempt } from './attempt.js';
 import type { ConsumerContext } from './consumer-context.js';
 import { HandlerSignals } from './handler-signals.js';
@@ -11,6 +13,7 @@ import {
   type DeadLetterReason,
   type InboundMessage,
 } from './inbound-message.js';
+import type { ListenerConsumer } from './listener-consumer.js';
 import { MessageSettler, type DeadLetters } from './message-settler.js';
 import { runIsolated } from './poison-message.js';
 import { ReplySender } from './reply-sender.js';
@@ -25,6 +28,7 @@ const isLive = (inbound: InboundMessage) => !isRevoked(inbound);
 export class ListenerInvoker {
   readonly #context: ConsumerContext;
   readonly #acknowledger: Acknowledger;
+  readonly #gate: AttemptGate;
   readonly #replies: ReplySender;
   readonly #retries: RetryHandler;
   readonly #settler: MessageSettler;
@@ -33,11 +37,16 @@ export class ListenerInvoker {
   constructor(context: ConsumerContext) {
     this.#context = context;
     this.#acknowledger = new Acknowledger(context);
+    this.#gate = new AttemptGate(context);
     this.#replies = new ReplySender(context);
     this.#retries = new RetryHandler(context, this.#acknowledger);
     this.#settler = new MessageSettler(context, this.#acknowledger, this.#replies);
     this.#signals = new HandlerSignals(context.connection.closed, context.executor.concurrency);
     context.consumer.tracker.onRevoked = (revoked, error) => this.#onRevoked(revoked, error);
+  }
+
+  get consumer(): ListenerConsumer {
+    return this.#context.consumer;
   }
 
   /** Every step reports its own failures, so the promise rejects only if a rollback fails. */
@@ -54,7 +63,28 @@ export class ListenerInvoker {
   }
 
   #runAll(messages: readonly InboundMessage[]): Promise<void> {
-    return messages.length === 1 ? this.#runSingle(messages[0] as InboundMessage) : this.#runBatch(messages);
+    return messages.length === 1 ? this.#runSingle(messages[0] as InboundMessage) : this.#runByHandler(messages);
+  }
+
+  /** A batch is split wherever the type changes, which keeps the order across the handlers. */
+  async #runByHandler(batch: readonly InboundMessage[]): Promise<void> {
+    const [first = [], ...others] = runsOf(batch, (run, next) => run[0]?.handler === next.handler);
+    await this.#runPart(first);
+    for (const part of others) {
+      if (!(await this.#mayGoOn())) return;
+      await this.#runPart(part);
+    }
+  }
+
+  #runPart(part: readonly InboundMessage[]): Promise<void> {
+    return part.length === 1 ? this.#runSingle(part[0] as InboundMessage) : this.#runBatch(part);
+  }
+
+  /** Waits out a pause. A message that would not be delivered again after a stop is still handled then. */
+  async #mayGoOn(): Promise<boolean> {
+    const { connection, executor } = this.#context;
+    await executor.whilePaused(connection.stopping);
+    return !(connection.destinations.isDurable ? connection.stopping : connection.closed).aborted;
   }
 
   #onRevoked(revoked: readonly TrackedDelivery[], error: JmsError | undefined): void {
@@ -69,16 +99,13 @@ export class ListenerInvoker {
   }
 
   async #runBatch(queued: readonly InboundMessage[]): Promise<void> {
-    const { connection, executor } = this.#context;
     const batch = queued.filter(isLive);
     if (await this.#runTogether(batch)) return;
     await this.#acknowledger.rollback();
     const remaining = batch.filter(({ tracked }) => tracked.state === 'processing' || tracked.state === 'queued');
     for (const inbound of remaining) setState(inbound, 'retrying');
     for (const inbound of remaining) {
-      await executor.whilePaused(connection.stopping);
-      // A message that would not be delivered again after a stop is still handled now.
-      if ((connection.destinations.isDurable ? connection.stopping : connection.closed).aborted) return;
+      if (!(await this.#mayGoOn())) return;
       if (!hasAcknowledgeBegun(inbound)) await this.#runSingle(inbound);
     }
   }
@@ -86,7 +113,8 @@ export class ListenerInvoker {
   /** Resolves to false if each message has to be tried alone, to find those at fault. */
   async #runTogether(batch: readonly InboundMessage[]): Promise<boolean> {
     const { endpoint, commitFailures } = this.#context;
-    if (batch.some(({ isSuspect, message }) => isSuspect || commitFailures.get(message))) return false;
+    if (batch.some(({ isSuspect, isExhausted, message }) => isSuspect || isExhausted || commitFailures.get(message)))
+      return false;
     const attempt = 1 + batch.reduce((most, { earlierAttempts }) => Math.max(most, earlierAttempts), 0);
     const readable: InboundMessage[] = [];
     const payloads: unknown[] = [];
@@ -101,9 +129,13 @@ export class ListenerInvoker {
       }
     }
     if (batch.some(isRevoked)) return false;
+    if (readable.length > 0 && !(await this.#gate.admit(readable, attempt))) return false;
     let result: unknown;
     try {
-      if (readable.length > 0) result = await this.#attempt(readable, payloads, attempt);
+      if (readable.length > 0) {
+        result = await this.#attempt(readable, payloads, attempt);
+        endpoint.circuitBreaker?.recordSuccess(readable);
+      }
     } catch (error) {
       endpoint.monitor.reportFailedAttempt('handle', error, attempt, readable);
       return false;
@@ -119,8 +151,9 @@ export class ListenerInvoker {
 
   #runSingle(inbound: InboundMessage): Promise<void> {
     const { endpoint, connection, commitFailures } = this.#context;
+    if (inbound.isExhausted && inbound.lastFailure) return this.#settler.settleExhausted(inbound, inbound.lastFailure);
     const refused = commitFailures.get(inbound.message);
-    if (refused && (refused.deadLetterRefusal || refused.attempts >= endpoint.settings.retry.maxAttempts))
+    if (refused && (refused.deadLetterRefusal || refused.attempts >= inbound.handler.retry.maxAttempts))
       return this.#settler.settleExhausted(inbound, refused);
     if (!inbound.isSuspect || isRevoked(inbound)) return this.#runWithRetries(inbound);
     return runIsolated(endpoint, connection, inbound, {
@@ -140,8 +173,15 @@ export class ListenerInvoker {
         const decoded = this.#decode(inbound);
         const payload: unknown = decoded instanceof Promise ? await decoded : decoded;
         if (isRevoked(inbound)) return;
+        const admission = this.#gate.admit(messages, attempt);
+        if (admission !== true && !(await admission)) {
+          reason = this.#reasonIfLost(inbound);
+          if (reason === undefined) return;
+          break;
+        }
         phase = 'handle';
         const result = await this.#attempt(messages, [payload], attempt);
+        endpoint.circuitBreaker?.recordSuccess(messages);
         if (result !== undefined) reason = (await this.#replies.sendResult(messages, result, attempt)).get(inbound);
         break;
       } catch (error) {
@@ -158,16 +198,22 @@ export class ListenerInvoker {
     if (settling !== undefined) await settling;
   }
 
+  /** A stop has ended the wait for the rate limit, and a subscription that is not durable would lose the failed message. */
+  #reasonIfLost({ tracked, lastFailure, isExhausted }: InboundMessage): DeadLetterReason | undefined {
+    const isLeftHere = tracked.state === 'queued' && !isExhausted;
+    return isLeftHere && !this.#context.connection.destinations.isDurable ? lastFailure : undefined;
+  }
+
   /** Each attempt gets a new payload, because the previous attempt may have changed its own. */
   #decode(inbound: InboundMessage): unknown {
-    const { codec, settings } = this.#context.endpoint;
     const { decoding } = inbound;
     inbound.decoding = undefined;
-    return decoding ?? codec.decodeNow(settings.destination, inbound.message);
+    return decoding ?? inbound.handler.decode(inbound.message);
   }
 
   #attempt(messages: readonly InboundMessage[], payloads: unknown[], number: number): unknown {
     return runAttempt(this.#context.endpoint, {
+      handler: (messages[0] as InboundMessage).handler,
       messages,
       payloads,
       number,

@@ -1,12 +1,14 @@
 import type { DeadLetterEvent } from '../message/dead-letter.js';
 import { describeDestination, type Destination } from '../message/destination.js';
 import { describeMessage, type ReceivedMessage } from '../message/message.js';
+import type { GivenUpMessage } from '../middleware/client-observer.js';
+import type { Middleware } from '../middleware/middleware.js';
 import { summarizeError } from '../support/error-details.js';
 import { JmsError } from '../support/errors.js';
 import { quote } from '../support/text.js';
 import type { TypedEmitter } from '../support/typed-emitter.js';
 import type { ExhaustedEvent, ListenerErrorEvent } from './api.js';
-import type { DeadLetterReason } from './inbound-message.js';
+import type { DeadLetterReason, InboundMessage } from './inbound-message.js';
 import type { ListenerSettings } from './settings.js';
 
 /** Clocks that are kept in step differ by less than so many milliseconds. */
@@ -17,6 +19,10 @@ export type ListenerEvents = {
   deadLetter: (event: DeadLetterEvent) => void;
   rejected: (event: ExhaustedEvent) => void;
   discarded: (event: ExhaustedEvent) => void;
+  /** Accompanies each of the three events above, for the observers among the handler's middleware. */
+  gaveUp: (message: GivenUpMessage, middleware: readonly Middleware[]) => void;
+  circuitOpened: (event: { readonly listener: string; readonly error: unknown }) => void;
+  circuitClosed: (event: { readonly listener: string }) => void;
   warning: (text: string) => void;
   /** A warning about the broker's settings, which each connection finds again. */
   settingsWarning: (text: string) => void;
@@ -47,9 +53,9 @@ export class ListenerMonitor {
     phase: ListenerErrorEvent['phase'],
     error: unknown,
     attempt: number,
-    concerned: readonly { readonly message: ReceivedMessage }[] = [],
+    concerned: readonly (Pick<InboundMessage, 'message'> & Partial<Pick<InboundMessage, 'handler'>>)[] = [],
   ): void {
-    const { name: listener, destination } = this.#settings;
+    const { name: listener, destination } = concerned[0]?.handler ?? this.#settings;
     const about = concerned.length === 1 && { message: concerned[0]?.message };
     this.lastError = { text: summarizeError(error), time: Date.now() };
     this.#events.emit('listenerError', { error, phase, listener, destination, ...about, attempt });
@@ -61,23 +67,35 @@ export class ListenerMonitor {
     this.reportError(...failure);
   }
 
-  reportDeadLetter(
-    message: ReceivedMessage,
-    { error, attempts }: DeadLetterReason,
-    deadLetterQueue: Destination,
-  ): void {
+  reportDeadLetter(inbound: InboundMessage, { error, attempts }: DeadLetterReason, deadLetterQueue: Destination): void {
     this.deadLettered++;
-    this.#events.emit('deadLetter', { message, error, attempts, deadLetterQueue });
+    this.#reportGivenUp('deadLetter', inbound, error);
+    this.#events.emit('deadLetter', { message: inbound.message, error, attempts, deadLetterQueue });
   }
 
-  reportRejected(message: ReceivedMessage, { error, attempts }: DeadLetterReason): void {
+  reportRejected(inbound: InboundMessage, { error, attempts }: DeadLetterReason): void {
     this.deadLettered++;
-    this.#events.emit('rejected', { message, error, attempts, listener: this.#settings.name });
+    this.#reportGivenUp('reject', inbound, error);
+    this.#events.emit('rejected', { message: inbound.message, error, attempts, listener: inbound.handler.name });
   }
 
-  reportDiscarded(message: ReceivedMessage, { error, attempts }: DeadLetterReason): void {
+  reportDiscarded(inbound: InboundMessage, { error, attempts }: DeadLetterReason): void {
     this.discarded++;
-    this.#events.emit('discarded', { message, error, attempts, listener: this.#settings.name });
+    this.#reportGivenUp('discard', inbound, error);
+    this.#events.emit('discarded', { message: inbound.message, error, attempts, listener: inbound.handler.name });
+  }
+
+  #reportGivenUp(outcome: GivenUpMessage['outcome'], { handler }: InboundMessage, error: unknown): void {
+    const { name: listener, destination, middleware } = handler;
+    this.#events.emit('gaveUp', { outcome, destination, error, listener }, middleware);
+  }
+
+  reportCircuitOpened(error: unknown): void {
+    this.#events.emit('circuitOpened', { listener: this.#settings.name, error });
+  }
+
+  reportCircuitClosed(): void {
+    this.#events.emit('circuitClosed', { listener: this.#settings.name });
   }
 
   /** The broker discards the unacknowledged messages of a temporary queue, or of a subscription that is not durable. */

@@ -51,7 +51,7 @@ export class MessageRecoverer {
     const { settings, monitor } = this.#context.endpoint;
     // The transaction may hold the sends of a handler whose reply has failed.
     await this.#acknowledger.rollback();
-    if (settings.replyOnError && inbound.message.replyTo) {
+    if (inbound.handler.replyOnError && inbound.message.replyTo) {
       await this.#sessionWithoutTransaction().then(
         (session) => this.#replies.send(session, inbound, toErrorReply(reason.error)),
         (error: unknown) => monitor.reportError('reply', error, 1, [inbound]),
@@ -59,8 +59,8 @@ export class MessageRecoverer {
     }
     if (isRevoked(inbound) || hasAcknowledgeBegun(inbound)) return;
     if (settings.whenExhausted === 'reject') {
-      if (await this.#acknowledger.tryReject(inbound)) monitor.reportRejected(inbound.message, reason);
-    } else if (await this.#acknowledger.tryAcknowledge([inbound])) monitor.reportDiscarded(inbound.message, reason);
+      if (await this.#acknowledger.tryReject(inbound)) monitor.reportRejected(inbound, reason);
+    } else if (await this.#acknowledger.tryAcknowledge([inbound])) monitor.reportDiscarded(inbound, reason);
   }
 
   /** Sends the dead letter in the open transaction. Resolves with the failure, if there is one. */
@@ -122,12 +122,13 @@ export class MessageRecoverer {
       if (!isRevoked(inbound) && !hasAcknowledgeBegun(inbound)) await this.#acknowledger.tryAcknowledge([inbound]);
     });
     const { endpoint, connection } = this.#context;
-    endpoint.monitor.reportDeadLetter(inbound.message, reason, connection.destinations.deadLetter);
+    endpoint.monitor.reportDeadLetter(inbound, reason, connection.destinations.deadLetter);
     if (wasHeld) await inbound.afterHeldDeadLetter?.();
   }
 
   async #send(session: Session, inbound: InboundMessage, reason: DeadLetterReason, timeout?: number): Promise<void> {
-    const { name: listener, subscribing, replyOnError } = this.#context.endpoint.settings;
+    const { name: listener, replyOnError } = inbound.handler;
+    const { subscribing } = this.#context.endpoint.settings;
     const { deadLetter } = this.#context.connection.destinations;
     const { error, attempts } = reason;
     const failure = { error, attempts, listener, subscription: subscribing.subscription };

@@ -119,6 +119,6 @@ export class MessageSettler {
       return;
     }
     endpoint.monitor.handled += handled.length;
-    for (const [{ message }, reason] of deadLetters) endpoint.monitor.reportDeadLetter(message, reason, deadLetter);
+    for (const [inbound, reason] of deadLetters) endpoint.monitor.reportDeadLetter(inbound, reason, deadLetter);
   }
 }

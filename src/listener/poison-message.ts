@@ -44,7 +44,7 @@ export function runIsolated(
 function runByCount({ settings, poisonDetector }: ListenerEndpoint, inbound: InboundMessage, outcomes: Outcomes) {
   const { deliveryCount } = inbound.tracked.message;
   const isExplained = poisonDetector.explainsCount(settings, deliveryCount);
-  const limit = Math.max(NEAR_DELIVERY_LIMIT, settings.retry.suspectAfter + 2);
+  const limit = Math.max(NEAR_DELIVERY_LIMIT, inbound.handler.retry.suspectAfter + 2);
   if (isExplained || deliveryCount < limit || settings.whenExhausted === 'discard') return outcomes.handle();
   const problem = `The message was delivered ${deliveryCount - 1} times and never settled, so it may be what ends the process.`;
   return outcomes.giveUp({ error: new NonRetryableError(problem), attempts: deliveryCount - 1 });

@@ -28,7 +28,7 @@ export class ReplySender {
     attempts: number,
   ): Promise<Map<InboundMessage, DeadLetterReason>> {
     const { endpoint, connection, consumer } = this.#context;
-    const { batch, sendTo } = endpoint.settings;
+    const { batch } = endpoint.settings;
     const unanswered = new Map<InboundMessage, DeadLetterReason>();
     if (result === undefined || connection.closed.aborted) return unanswered;
     const replies: unknown = batch ? result : [result];
@@ -36,7 +36,7 @@ export class ReplySender {
       if (isRevoked(request)) return undefined;
       if (Array.isArray(replies) && replies.length === requests.length)
         return this.send(consumer.session, request, replies[index]);
-      if ((request.message.replyTo ?? sendTo) === undefined) return undefined;
+      if ((request.message.replyTo ?? request.handler.sendTo) === undefined) return undefined;
       const error = new JmsError(
         'ILLEGAL_STATE',
         'A batch handler returns nothing, or an array with a reply for each payload.',
@@ -55,7 +55,7 @@ export class ReplySender {
   /** Resolves with the failure, if the reply could not be sent. A requester whose temporary queue is gone needs none. */
   async send(session: Session, request: InboundMessage, payload: unknown): Promise<ReplyFailure> {
     const { endpoint, connection } = this.#context;
-    const replyTo = request.message.replyTo ?? endpoint.settings.sendTo;
+    const replyTo = request.message.replyTo ?? request.handler.sendTo;
     if (payload === undefined || replyTo === undefined) return undefined;
     for (let attempt = 1; ; attempt++) {
       try {
@@ -73,16 +73,16 @@ export class ReplySender {
 
   async #sendOnce(
     session: Session,
-    { message: request }: InboundMessage,
+    { message: request, handler }: InboundMessage,
     replyTo: Destination,
     payload: unknown,
   ): Promise<void> {
-    const { codec, settings, middleware } = this.#context.endpoint;
+    const { codec } = this.#context.endpoint;
     // A requester reads its reply with the converter that it wrote the request with.
-    const target = request.replyTo ? { ...replyTo, converter: settings.destination.converter } : replyTo;
+    const target = request.replyTo ? { ...replyTo, converter: handler.destination.converter } : replyTo;
     const defaults = { correlationId: request.correlationId ?? request.messageId, messageId: newMessageId() };
-    const message = applySendOptions(await codec.encode(target, payload), undefined, defaults);
-    await sendThrough(middleware, { destination: replyTo, message, inReplyTo: request }, (reply) =>
+    const message = applySendOptions(await codec.encode(target, payload), { type: target.type }, defaults);
+    await sendThrough(handler.middleware, { destination: replyTo, message, inReplyTo: request }, (reply) =>
       session.createProducer(replyTo).send(reply, { signal: this.#context.connection.closed }),
     );
   }

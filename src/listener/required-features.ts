@@ -19,8 +19,8 @@ export function deadLetterTopicWarning(connection: Connection, settings: Listene
 
 /** Refuses the options of a listener that cannot work on this broker. */
 export function checkListenerFeatures(connection: Connection, settings: ListenerSettings): void {
-  const { destination, deadLetter, retry, whenExhausted } = settings;
-  if (retry.mode === 'resend' && !traitsOf(connection).delaysRetries) requireFeature(connection, 'deliveryDelay');
+  const { destination, deadLetter, resend, whenExhausted } = settings;
+  if (resend && !traitsOf(connection).delaysRetries) requireFeature(connection, 'deliveryDelay');
   if (whenExhausted === 'reject') requireTrait(connection, 'canReject');
   if (whenExhausted !== 'deadLetter' || deadLetter?.kind !== 'topic') return;
   checkTopicKeepsCopies(connection);

@@ -24,14 +24,19 @@ export class RetryHandler {
 
   async afterFailure(inbound: InboundMessage, error: unknown, attempt: number): Promise<RetryDecision> {
     const { endpoint, connection } = this.#context;
-    const { retry, groupBy } = endpoint.settings;
+    const { circuitBreaker, settings } = endpoint;
+    const { retry } = inbound.handler;
+    inbound.lastFailure = { error, attempts: attempt };
     if (hasAcknowledgeBegun(inbound) || connection.closed.aborted) return 'done';
     await this.#acknowledger.rollback();
     if (isRevoked(inbound)) return 'done';
-    if (attempt >= retry.maxAttempts || !this.#isRetryable(inbound, error, attempt)) return 'exhausted';
+    const isLast = attempt >= retry.maxAttempts;
+    if ((isLast && circuitBreaker === undefined) || !this.#isRetryable(inbound, error, attempt)) return 'exhausted';
+    if (this.#deferIfOpen(inbound, error, attempt)) return 'done';
+    if (isLast) return 'exhausted';
     const delay = backoffDelay(retry, attempt);
     // A retry copy would let the next message of the group overtake. The key of a suspected poison message is unknown.
-    const isOrdered = inbound.group !== undefined || (inbound.isSuspect && groupBy !== undefined);
+    const isOrdered = inbound.group !== undefined || (inbound.isSuspect && settings.groupBy !== undefined);
     if (retry.mode === 'resend' && !isOrdered) {
       // The broker would discard an expired retry copy without a trace.
       if ((inbound.message.expiration ?? Infinity) <= Date.now() + delay) return 'exhausted';
@@ -52,11 +57,22 @@ export class RetryHandler {
     if (this.#waits.size > 0) for (const tracked of revoked) this.#waits.get(tracked)?.abort();
   }
 
+  /** The failure that opens the circuit, and every failure while it is open, uses up no attempt. */
+  #deferIfOpen(inbound: InboundMessage, error: unknown, attempt: number): boolean {
+    const { endpoint, prober } = this.#context;
+    endpoint.circuitBreaker?.recordFailure(inbound, error);
+    if (prober === undefined || endpoint.circuitBreaker?.isClosed) return false;
+    inbound.earlierAttempts = attempt - 1;
+    inbound.deferredFailures++;
+    prober.defer(inbound);
+    return true;
+  }
+
   #isRetryable(inbound: InboundMessage, error: unknown, attempt: number): boolean {
-    const { settings, monitor } = this.#context.endpoint;
+    const { monitor } = this.#context.endpoint;
     try {
       const isFinal = causesOf(error).some((cause) => hasCode(cause, 'NON_RETRYABLE'));
-      return !isFinal && settings.retry.retryOn(error);
+      return !isFinal && inbound.handler.retry.retryOn(error);
     } catch (failure) {
       monitor.reportError('retry', failure, attempt, [inbound]);
       return true;
@@ -84,15 +100,18 @@ export class RetryHandler {
   }
 
   async #waitInPlace(inbound: InboundMessage, delay: number): Promise<void> {
-    const { connection, executor } = this.#context;
+    const { endpoint, connection, executor } = this.#context;
     setState(inbound, 'retrying');
     if (isRevoked(inbound)) return;
     const wait = new AbortController();
     const stopListening = onAbort(connection.stopping, () => wait.abort());
     this.#waits.set(inbound.tracked, wait);
+    // When the circuit opens, the message is deferred at once, so that a probe can have the handler's place.
+    const stopWatchingCircuit = onAbort(endpoint.circuitBreaker?.opened.signal, () => wait.abort());
     await connection.sleep(delay, wait.signal);
     await executor.whilePaused(wait.signal);
     this.#waits.delete(inbound.tracked);
+    stopWatchingCircuit();
     stopListening();
   }
 }

@@ -22,6 +22,8 @@ export interface RunningListener {
 
 /** Why the listener, or one of its partitions, can make no progress on waiting messages. */
 export function stallReasonOf(listener: RunningListener): string | undefined {
+  const openCircuit = listener.endpoint.circuitBreaker?.reason;
+  if (openCircuit !== undefined) return openCircuit;
   for (const consumer of listener.connection.allConsumers) {
     const reason =
       consumer.flow.stallReason?.message ?? fullWindow(listener, consumer) ?? stuckGrouping(listener, consumer);
@@ -52,7 +54,9 @@ function stuckGrouping({ endpoint }: RunningListener, { groupingSince }: Listene
 /** A slow handler is no stall while it keeps no other message waiting. */
 function stuckHandler({ endpoint, connection, executor, resumedAt }: RunningListener): string | undefined {
   const { stuckAfter, transacted } = endpoint.settings;
-  const elapsedFor = ({ startedAt }: ListenerTask) => Date.now() - Math.max(startedAt, resumedAt);
+  const elapsedFor = ({ startedAt, messages }: ListenerTask) =>
+    Date.now() -
+    messages.reduce((latest, { admittedAt }) => Math.max(latest, admittedAt), Math.max(startedAt, resumedAt));
   const stuck = executor.running.filter((task) => elapsedFor(task) > stuckAfter);
   const areAllStuck = stuck.length === executor.running.length;
   const blocking = stuck.find(

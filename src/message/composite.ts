@@ -16,7 +16,7 @@ const listRule = is.rule('an array of at least one', (value) => Array.isArray(va
 
 /**
  * A composite destination of ActiveMQ Classic. A send reaches every member, and a listener receives from all of them.
- * A string is the name of a queue. The schema and the converter default to those of the members.
+ * A string is the name of a queue. The options default to those of the members.
  */
 export function composite<Input = unknown, Output = Input>(
   destinations: readonly (Destination<Input, Output> | string)[],
@@ -31,7 +31,8 @@ export function composite<Input = unknown, Output = Input>(
   const name = members.map((member) => (member.kind === kind ? member.name : `topic://${member.name}`)).join(',');
   const schema = options?.schema ?? sharedOption(given, 'schema');
   const converter = options?.converter ?? sharedOption(given, 'converter');
-  return Object.freeze({ kind, name, members, ...defined({ schema, converter }) });
+  const type = options?.type ?? sharedOption(given, 'type');
+  return Object.freeze({ kind, name, members, ...defined({ schema, converter, type }) });
 }
 
 function checkMembers(members: readonly Destination[]): void {

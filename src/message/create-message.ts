@@ -45,10 +45,7 @@ export function emptyMessage(headers?: MessageHeaders): Message {
 function create(call: string, kind: MessageBody['kind'], content: unknown, headers: MessageHeaders = {}): Message {
   checkOptions(call, headers, HEADER_RULES);
   checkPropertyNames(headers.properties);
-  const { body, types: entries } = normalizeBody(
-    kind,
-    isBytes(content) ? new Uint8Array(content) : content,
-  );
+  const { body, types: entries } = normalizeBody(kind, isBytes(content) ? new Uint8Array(content) : content);
   const { properties, types } = normalizeProperties(headers.properties);
   const message = defined(headers) as Mutable<Message>;
   message.body = body;

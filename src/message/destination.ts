@@ -28,7 +28,7 @@ export const destinationRule = is.rule(
   (value) => typeof value === 'string' || isDestination(value),
 );
 
-export const DESTINATION_RULES = { schema: schemaRule, converter: converterRule };
+export const DESTINATION_RULES = { schema: schemaRule, converter: converterRule, type: is.name };
 
 function create<Input, Output>(
   kind: Destination['kind'],
@@ -58,7 +58,7 @@ export function topic<Input = unknown, Output = Input>(
   return create('topic', name, options);
 }
 
-/** The part of a destination that a broker knows, which excludes its schema and converter. */
+/** The part of a destination that a broker knows, which excludes its schema, converter and type. */
 export function addressOf({ kind, name, temporary }: Destination): Destination {
   return Object.freeze(temporary ? { kind, name, temporary } : { kind, name });
 }

@@ -122,6 +122,8 @@ export interface DestinationOptions<Input = unknown, Output = Input> {
   readonly schema?: StandardSchemaV1<Input, Output>;
   /** Replaces the client's converter for this destination. */
   readonly converter?: MessageConverter;
+  /** The `type` header of what is sent to this destination, and the type that its listeners take. Default: none. */
+  readonly type?: string;
 }
 
 /** Turns payloads into messages and back. */

@@ -2,7 +2,8 @@ import type { Destination } from '../message/destination.js';
 import type { Message, ReceivedMessage } from '../message/message.js';
 import { messageRule, type SendResult } from '../message/outgoing.js';
 import { isObject } from '../support/objects.js';
-import { checkValue, is } from '../support/options.js';
+import { checkValue, is, type Rule } from '../support/options.js';
+import { misspeltHooks } from './misspelt-hooks.js';
 
 /** A send, as a middleware sees it. */
 export interface SendCall {
@@ -39,10 +40,11 @@ const isMiddleware = (value: unknown) => {
   return hooks.length > 0 && hooks.every(is.function.test);
 };
 
-export const middlewareRule = is.rule(
-  'an array of objects with send() or handle()',
-  (value) => Array.isArray(value) && value.every(isMiddleware),
-);
+export const middlewareRule: Rule = {
+  expected: 'an array of objects with send() or handle()',
+  test: (value) => Array.isArray(value) && value.every(isMiddleware),
+  hint: (value) => ['', ...misspeltHooks(Array.isArray(value) ? value : [])].join(' '),
+};
 
 export function sendThrough(
   middleware: readonly Middleware[],

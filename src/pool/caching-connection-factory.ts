@@ -86,7 +86,12 @@ export class CachingConnectionFactory implements ConnectionSource {
 
   /** @internal */
   get outage(): JmsError | undefined {
-    return this.#failure && !this.#slots.some((slot) => slot?.connection?.isOpen) ? this.#failure : undefined;
+    return this.#failure && !this.isConnected ? this.#failure : undefined;
+  }
+
+  /** @internal */
+  get isConnected(): boolean {
+    return this.#slots.some((slot) => slot?.connection?.isOpen);
   }
 
   async createConnection(options: ConnectionOptions = {}): Promise<Connection> {
@@ -152,10 +157,10 @@ export class CachingConnectionFactory implements ConnectionSource {
       // The client id is free only when the previous connection has ended.
       const previousCache = await previous?.cache.catch(ignoreError('awaiting the connection that a new one replaces'));
       await previousCache?.connection.closed;
-      // The pool retries only after it has once been connected, so a wrong address fails at once.
-      const settings = this.#failure && this.reconnect;
+      // By default the pool retries only after it has once been connected, so a wrong address fails at once.
+      const settings = this.#failure || this.reconnect?.retryFirstConnection ? this.reconnect : undefined;
       const connection = await (settings
-        ? keepConnecting(connect, settings, cancel.signal, this.#onFailure)
+        ? keepConnecting(connect, settings, cancel.signal, this.#onFailure, this.#failure ? undefined : 0)
         : connect());
       this.#watch(slot, connection);
       return new SessionCache(connection, this.#options);

@@ -51,7 +51,9 @@ function loadError({ name, feature, install = name }: Peer, cause: unknown): Jms
     return new JmsError('ILLEGAL_STATE', problem, { cause });
   }
   const where = isBundled() ? ', which is neither in the bundle nor beside it. Before you build, run' : '. Run';
-  return new JmsError('ILLEGAL_STATE', `${feature} needs the package ${name}${where}: npm install ${install}`, { cause });
+  return new JmsError('ILLEGAL_STATE', `${feature} needs the package ${name}${where}: npm install ${install}`, {
+    cause,
+  });
 }
 
 function isInstalled({ name }: Peer): boolean {

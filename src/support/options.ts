@@ -1,5 +1,6 @@
 import { invalidArgument } from './errors.js';
 import { getOwn, isObject, isRecord } from './objects.js';
+import { didYouMean } from './suggestions.js';
 import { describeValue, quote } from './text.js';
 
 /** What a value must be, as a test and in words. */
@@ -8,6 +9,8 @@ export interface Rule {
   readonly test: (value: unknown) => boolean;
   /** The value is one of a few words, so an error may show it without revealing a secret. */
   readonly isChoice?: true;
+  /** Further sentences about a value that fails the test, each with a leading space. */
+  readonly hint?: (value: unknown) => string;
 }
 
 export type Rules<Options> = Readonly<Record<keyof Options, Rule>>;
@@ -48,6 +51,7 @@ export const is = {
   oneOf: (...choices: readonly string[]): Rule => ({
     ...rule(choices.map(quote).join(' or '), (value) => typeof value === 'string' && choices.includes(value)),
     isChoice: true,
+    hint: (value) => (typeof value === 'string' ? didYouMean(value, choices) : ''),
   }),
   objectWith: (...methods: readonly string[]): Rule =>
     rule(
@@ -56,10 +60,10 @@ export const is = {
     ),
 };
 
-export function checkValue(what: string, value: unknown, { expected, test, isChoice }: Rule): void {
+export function checkValue(what: string, value: unknown, { expected, test, isChoice, hint }: Rule): void {
   if (test(value)) return;
   const found = isChoice && typeof value === 'string' ? quote(value) : describeValue(value);
-  throw invalidArgument(`${what} must be ${expected}, but is ${found}.`);
+  throw invalidArgument(`${what} must be ${expected}, but is ${found}.${hint?.(value) ?? ''}`);
 }
 
 /** Refuses unknown and ill-typed options. An option set to undefined counts as absent. */
@@ -72,7 +76,8 @@ export function checkOptions(call: string, options: unknown, rules: Readonly<Rec
     const known = getOwn(rules, name);
     if (known === undefined) {
       const listed = Object.keys(rules).filter((option) => rules[option] !== is.internal);
-      throw invalidArgument(`${call} has no option ${quote(name)}. Its options are ${listed.join(', ')}.`);
+      const problem = `${call} has no option ${quote(name)}.${didYouMean(name, listed)}`;
+      throw invalidArgument(`${problem} Its options are ${listed.join(', ')}.`);
     }
     if (!known.test(value)) checkValue(`The option '${name}' of ${call}`, value, known);
   }

@@ -68,7 +68,7 @@ export class JmsTemplate {
   async send(destination: Destination | string, message: Message, options: SendOptions = {}): Promise<SendResult> {
     checkOptions('send()', options, SEND_RULES);
     const target = this.#resolve(destination);
-    const createMessage = () => this.#withOptions(message, options);
+    const createMessage = () => this.#withOptions(target, message, options);
     return await this.#send(target, createMessage, options);
   }
 
@@ -114,7 +114,8 @@ export class JmsTemplate {
     options: SendOptions = {},
   ): Promise<ReceivedMessage> {
     checkOptions('sendAndReceive()', options, SEND_RULES);
-    return this.#request(this.#resolve(destination), () => this.#withOptions(message, options), options);
+    const target = this.#resolve(destination);
+    return this.#request(target, () => this.#withOptions(target, message, options), options);
   }
 
   /** Iterates over the messages in a queue without consuming them. */
@@ -202,12 +203,13 @@ export class JmsTemplate {
   #convert(target: Destination, payload: unknown, options: SendOptions): Message | Promise<Message> {
     const encoded = this.#codec.encode(target, payload);
     return encoded instanceof Promise
-      ? encoded.then((message) => this.#withOptions(message, options))
-      : this.#withOptions(encoded, options);
+      ? encoded.then((message) => this.#withOptions(target, message, options))
+      : this.#withOptions(target, encoded, options);
   }
 
-  #withOptions(message: Message, options: SendOptions): Message {
-    return applySendOptions(message, options, this.#options.defaults?.send, (target) => this.#resolve(target));
+  #withOptions({ type }: Destination, message: Message, options: SendOptions): Message {
+    const typed = type === undefined ? options : { ...options, type: options.type ?? type };
+    return applySendOptions(message, typed, this.#options.defaults?.send, (target) => this.#resolve(target));
   }
 
   #limits({ timeout, signal }: CallOptions): CallOptions {

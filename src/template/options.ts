@@ -1,6 +1,7 @@
 import type { StandardSchemaV1 } from '@standard-schema/spec';
 import type { WaitOptions } from '../consumer/api.js';
 import { middlewareRule, type Middleware } from '../middleware/middleware.js';
+import { misspeltHooks } from '../middleware/misspelt-hooks.js';
 import { BROWSE_RULES } from '../session/option-rules.js';
 import { resolverRule, type DestinationResolver } from '../message/destination-resolver.js';
 import { converterRule, destinationRule, schemaRule, type Destination } from '../message/destination.js';
@@ -62,4 +63,15 @@ export function checkTemplateOptions(given: JmsTemplateOptions): void {
   checkOptions("'defaults'", options.defaults, { send: is.record, receive: is.record });
   checkOptions("'defaults.send'", options.defaults?.send, SEND_DEFAULT_RULES);
   checkOptions("'defaults.receive'", options.defaults?.receive, RECEIVE_RULES);
+  if (hooks === undefined) warnOfMisspeltHooks(options.middleware);
+}
+
+/** Templates are derived from one another, so each middleware is checked only once. */
+const checkedMiddleware = new WeakSet<Middleware>();
+
+/** A template without a client has no logger. */
+function warnOfMisspeltHooks(middleware: readonly Middleware[] = []): void {
+  const unchecked = middleware.filter((each) => !checkedMiddleware.has(each));
+  for (const each of unchecked) checkedMiddleware.add(each);
+  for (const text of misspeltHooks(unchecked)) console.warn(`jmskit: ${text}`);
 }

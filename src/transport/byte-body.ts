@@ -51,9 +51,7 @@ export function toByteBody(
 const isJsonNumber = (value: unknown) => Number.isFinite(value) && !Object.is(value, -0);
 
 export function bytesOf({ value }: Extract<MessageBody, { kind: 'text' | 'bytes' | 'empty' }>): Buffer {
-  return isBytes(value)
-    ? Buffer.from(value.buffer, value.byteOffset, value.length)
-    : Buffer.from(value ?? '');
+  return isBytes(value) ? Buffer.from(value.buffer, value.byteOffset, value.length) : Buffer.from(value ?? '');
 }
 
 /** The reverse of `toByteBody()`. Bytes that cannot be decoded as the given kind of body become a bytes body. */

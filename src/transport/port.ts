@@ -121,6 +121,7 @@ export type AccessResult = 'granted' | 'grantedOrCreated' | 'unknown';
 
 /** Lets a test move a listener through its waits, and know when it has nothing to do. */
 export interface TestClockHooks {
+  now(): number;
   /** Resolves to whether the whole time passed before `signal` aborted. */
   sleep(delay: number, signal: AbortSignal): Promise<boolean>;
   /** The listener is busy until `work` settles, except while that sleeps. */

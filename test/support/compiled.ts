@@ -16,7 +16,10 @@ const KEEP_FOR = 6 * 3_600_000;
 /** The compiled files are ES modules, so each subpath keeps only its default file. */
 async function writeManifests(folder) {
   const manifest = JSON.parse(await readFile(path.join(root, 'package.json'), 'utf8'));
-  const entries = Object.entries(manifest.exports).map(([subpath, entry]) => [subpath, { default: entry.default ?? entry }]);
+  const entries = Object.entries(manifest.exports).map(([subpath, entry]) => [
+    subpath,
+    { default: entry.default ?? entry },
+  ]);
   const text = JSON.stringify({ ...manifest, exports: Object.fromEntries(entries) });
   await writeFile(path.join(folder, 'package.json'), text);
   // As in the build, dist has a manifest too. The examples in it find the package by that one.

@@ -2,7 +2,8 @@ import http from 'node:http';
 import https from 'node:https';
 import type { Duplex } from 'node:stream';
 import { Axios, isAxiosError, type AxiosProxyConfig } from 'axios';
-import { isAggregate,
+import {
+  isAggregate,
   DEFAULT_TIMEOUT,
   JmsError,
   backoffDelay,

@@ -1,4 +1,11 @@
-import { isBytes, defined, type BodyValue, type Message, type MessageBody, type Mutable } from '../../src/transport/toolkit.js';
+import {
+  isBytes,
+  defined,
+  type BodyValue,
+  type Message,
+  type MessageBody,
+  type Mutable,
+} from '../../src/transport/toolkit.js';
 
 const copyValue = (value: BodyValue): BodyValue => (isBytes(value) ? new Uint8Array(value) : value);
 

@@ -1,5 +1,13 @@
 import type { Channel, ConfirmChannel, Message as RabbitMessage } from 'amqplib';
-import { isError, JmsError, SendError, hasCode, invalidArgument, quote, reasonOf } from '../../src/transport/toolkit.js';
+import {
+  isError,
+  JmsError,
+  SendError,
+  hasCode,
+  invalidArgument,
+  quote,
+  reasonOf,
+} from '../../src/transport/toolkit.js';
 import { publish } from './amqplib-internals.js';
 import type { RabbitChannel } from './channel.js';
 import type { EncodedMessage } from './codec.js';

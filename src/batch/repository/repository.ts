@@ -43,7 +43,9 @@ export async function openRepository(options: RepositoryOptions): Promise<Reposi
 async function openDatabase({ database, dataFolder = 'jmskit-data' }: RepositoryOptions): Promise<OpenDatabase> {
   if (database === undefined) return openEmbedded(dataFolder);
   if (typeof database !== 'string') return { database, close: () => Promise.resolve() };
-  const { Pool } = requirePeers.pg(whenRequireFails({ name: 'pg', feature: 'A PostgreSQL server' })) as typeof import('pg');
+  const { Pool } = requirePeers.pg(
+    whenRequireFails({ name: 'pg', feature: 'A PostgreSQL server' }),
+  ) as typeof import('pg');
   const pool = new Pool({
     connectionString: database,
     connectionTimeoutMillis: DEFAULT_TIMEOUT,

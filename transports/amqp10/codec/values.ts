@@ -1,4 +1,5 @@
-import { isBytes,
+import {
+  isBytes,
   javaTypeOf,
   logIgnored,
   narrowLong,

@@ -1,4 +1,5 @@
-import { isDate,
+import {
+  isDate,
   JmsError,
   describeDestination,
   hasCode,
