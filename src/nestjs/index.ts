@@ -1,3 +1,12 @@
 // `jmskit/nestjs`
+export { dtoSchema, type DtoSchemaOptions } from './dto-schema.js';
+export { JmsHealthIndicator } from './health-indicator.js';
 export { JmsModule, type JmsModuleAsyncOptions, type JmsModuleOptions } from './module.js';
-export { InjectJms, InjectJmsTemplate, JmsBroker, getJmsTemplateToken, getJmsToken } from './tokens.js';
+export {
+  InjectJms,
+  InjectJmsTemplate,
+  JmsBroker,
+  getJmsTemplateToken,
+  getJmsToken,
+  getJmsTransportToken,
+} from './tokens.js';

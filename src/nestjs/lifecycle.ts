@@ -1,6 +1,7 @@
 import type { ModulesContainer } from '@nestjs/core';
-import { JmsError, hasJmsListeners, type Jms } from '../index.js';
+import { JmsError, hasJmsListeners, type Jms, type Logger } from '../index.js';
 import { quote } from '../support/text.js';
+import { ignoredEnhancerWarnings, withEnhancers, type NestServices } from './enhancers.js';
 import { DEFAULT_BROKER, brokerOf, getJmsToken } from './tokens.js';
 
 /** Every provider and controller that has a listener. */
@@ -14,7 +15,7 @@ function discover(modules: ModulesContainer): object[] {
     const prototype: unknown = wrapper.metatype?.prototype;
     if (!wrapper.isDependencyTreeStatic() || wrapper.isTransient) {
       if (!hasJmsListeners(prototype)) continue;
-      const problem = `${String(wrapper.name)} has a @JmsListener() method, so neither it nor what it injects`;
+      const problem = `${String(wrapper.name)} has a @JmsListener() method, so neither it, what it injects nor its guards`;
       throw new JmsError('ILLEGAL_STATE', `${problem} can be request-scoped, and it cannot be transient.`);
     }
     const instance: unknown = wrapper.instance;
@@ -40,21 +41,31 @@ function checkBrokers(modules: ModulesContainer, own: string, listeners: readonl
   throw new JmsError('ILLEGAL_STATE', `${problem} ${advice}`);
 }
 
+export interface ListenerHookOptions {
+  readonly name: string;
+  readonly timeout: number | undefined;
+  readonly enhancers: boolean | undefined;
+  readonly logger: Logger;
+  /** The class of the module that provides the hooks. */
+  readonly host: object;
+}
+
 /** Starts the listeners when the application has, and drains them before any other provider is destroyed. */
 export function listenerHooks(
-  name: string,
   jms: Jms,
-  timeout: number | undefined,
-  modules: ModulesContainer,
-  host: object,
+  nest: NestServices,
+  { name, timeout, enhancers, logger, host }: ListenerHookOptions,
 ) {
+  const { modules } = nest;
   // Nest starts the modules that are farthest from the root first, and destroys them last.
   for (const module of modules.values()) if (module.metatype === host) module.distance = -1;
   return {
     async onApplicationBootstrap() {
       const listeners = discover(modules);
       checkBrokers(modules, name, listeners);
-      jms.register(...listeners.filter((listener) => brokerOf(listener) === name));
+      const own = listeners.filter((listener) => brokerOf(listener) === name);
+      for (const text of ignoredEnhancerWarnings(own, enhancers, nest)) logger.warn(`jmskit: ${text}`);
+      jms.register(...(enhancers ? own.map((listener) => withEnhancers(listener, nest)) : own));
       await jms.start();
     },
     async onModuleDestroy() {

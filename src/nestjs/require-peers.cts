@@ -16,4 +16,18 @@ export = {
       return onFailure(error);
     }
   },
+  classValidator(onFailure: OnFailure): unknown {
+    try {
+      return require('class-validator');
+    } catch (error) {
+      return onFailure(error);
+    }
+  },
+  classTransformer(onFailure: OnFailure): unknown {
+    try {
+      return require('class-transformer');
+    } catch (error) {
+      return onFailure(error);
+    }
+  },
 };

@@ -12,6 +12,9 @@ export const getJmsToken = (name = DEFAULT_BROKER): string => `jmskit:client:${n
 export const getJmsTemplateToken = (name = DEFAULT_BROKER): string | typeof JmsTemplate =>
   name === DEFAULT_BROKER ? JmsTemplate : `jmskit:template:${name}`;
 
+/** Override this token with a test broker. It replaces the module's URL and login, and the other options stay. */
+export const getJmsTransportToken = (name = DEFAULT_BROKER): string => `jmskit:transport:${name}`;
+
 /** Injects the client of the default broker, or of a named one. */
 export const InjectJms = (name?: string): PropertyDecorator & ParameterDecorator =>
   nestCommon().Inject(getJmsToken(name));

@@ -17,6 +17,13 @@ export function listens(type, method, ...parameters) {
   return type;
 }
 
+/** Applies decorators to a method, or to a property. */
+export function decorating(type, member, ...decorators) {
+  const descriptor = Object.getOwnPropertyDescriptor(type.prototype, member);
+  for (const decorate of decorators) decorate(type.prototype, member, descriptor);
+  return type;
+}
+
 export function injecting(type, ...decorators) {
   decorators.forEach((decorate, index) => decorate(type, undefined, index));
   return type;
