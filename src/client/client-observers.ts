@@ -40,7 +40,7 @@ export class ClientObservers {
     }
   }
 
-  notify(event: 'connected' | 'disconnected' | 'closed'): void {
+  notify(event: 'connected' | 'disconnected' | 'reconnectFailed' | 'closed'): void {
     this.#forEach((observer) => observer[event]());
   }
 

@@ -236,6 +236,7 @@ export class JmsClient implements Jms {
         this.#events.emit('disconnected', { error });
       },
       reconnectFailed: (failure) => {
+        this.#observers.notify('reconnectFailed');
         this.#events.emit('reconnectFailed', failure);
         if (failure.attempt < (this.#pool.reconnect?.maxAttempts ?? 0)) return;
         const waiting = this.#startsInBackground ? ['recovering', 'starting'] : ['recovering'];

@@ -33,6 +33,7 @@ export interface GivenUpMessage {
 export interface ClientObserver {
   connected(): void;
   disconnected(): void;
+  reconnectFailed(): void;
   gaveUp(message: GivenUpMessage): void;
   closed(): void;
 }

@@ -1,11 +1,14 @@
 import type * as Api from '@opentelemetry/api';
-import { JmsError, type Destination, type Message, type Middleware } from '../index.js';
+import type { Destination, Message, Middleware } from '../index.js';
+import { OBSERVE_CLIENT, type ObservingMiddleware } from '../middleware/client-observer.js';
+import { replaceDriverSpans } from '../support/driver-spans.js';
 import { isError, reasonOf } from '../support/errors.js';
-import { defined } from '../support/objects.js';
 import { whenRequireFails } from '../support/optional-peer.js';
 import { checkOptions, is, type Rules } from '../support/options.js';
+import { destinationAttributes, errorTypeOf, idsOf } from './attributes.js';
 import { fromMessage, withContext } from './carrier.js';
-import { instrumentsOf } from './instruments.js';
+import { ClientMetrics } from './client-metrics.js';
+import { instrumentsOf, type Instruments } from './instruments.js';
 import requirePeers from './require-peers.cjs';
 
 /** The options of `otel()`. */
@@ -29,11 +32,8 @@ const RULES: Rules<OtelOptions> = {
 
 const SCOPE = 'jmskit';
 
-const errorTypeOf = (error: unknown) =>
-  error instanceof JmsError ? error.code : isError(error) ? error.name : '_OTHER';
-
-const idsOf = ({ messageId, correlationId }: Message) =>
-  defined({ 'messaging.message.id': messageId, 'messaging.message.conversation_id': correlationId });
+/** The context key by which OpenTelemetry's SDK suppresses tracing. Only the SDK exports it, which is no peer. */
+const SUPPRESS_TRACING = 'OpenTelemetry SDK Context Key SUPPRESS_TRACING';
 
 /** A middleware that traces sends and handlers, carries the trace in the message, and records metrics. */
 export function otel(options: OtelOptions = {}): Middleware {
@@ -49,18 +49,26 @@ export function otel(options: OtelOptions = {}): Middleware {
 
   // Unlike a tracer, a meter that was obtained before the SDK started never records anything. The instruments are
   // therefore created again when the provider changes.
-  let metered:
-    { readonly provider: Api.MeterProvider; readonly instruments: ReturnType<typeof instrumentsOf> } | undefined;
-  const instruments = () => {
+  let metered: { readonly provider: Api.MeterProvider; readonly instruments: Instruments } | undefined;
+  const instruments = (): Instruments => {
     const provider = options.meterProvider ?? api.metrics.getMeterProvider();
-    if (metered?.provider !== provider) metered = { provider, instruments: instrumentsOf(provider.getMeter(SCOPE)) };
-    return metered.instruments;
+    if (metered?.provider === provider) return metered.instruments;
+    const meter = provider.getMeter(SCOPE);
+    const created = instrumentsOf(meter);
+    const gauges = [created.connected, created.held, created.circuitOpen];
+    meter.addBatchObservableCallback((result) => clientMetrics.collect(result, created), gauges);
+    metered = { provider, instruments: created };
+    return created;
   };
+  const clientMetrics = new ClientMetrics(system, instruments);
+
+  const suppressTracing = api.createContextKey(SUPPRESS_TRACING);
+  replaceDriverSpans((call) => api.context.with(api.context.active().setValue(suppressTracing, true), call));
 
   /** Runs `work` in a span. `record` gets the duration in seconds and the low-cardinality attributes for metrics. */
   async function observe<T>(
     operation: 'send' | 'process',
-    { name, temporary }: Destination,
+    destination: Destination,
     span: Api.SpanOptions & { readonly parent: Api.Context },
     work: (context: Api.Context, span: Api.Span) => Promise<T>,
     record: (seconds: number, attributes: Api.Attributes) => void,
@@ -69,11 +77,15 @@ export function otel(options: OtelOptions = {}): Middleware {
       'messaging.system': system,
       'messaging.operation.name': operation,
       'messaging.operation.type': operation,
-      ...(temporary ? { 'messaging.destination.temporary': true } : { 'messaging.destination.name': name }),
+      ...destinationAttributes(destination),
     };
     const { parent, ...given } = span;
     const all = { ...given, attributes: { ...attributes, ...given.attributes } };
-    const started = tracer.startSpan(temporary ? operation : `${operation} ${name}`, all, parent);
+    const started = tracer.startSpan(
+      destination.temporary ? operation : `${operation} ${destination.name}`,
+      all,
+      parent,
+    );
     const context = api.trace.setSpan(parent, started);
     const startedAt = performance.now();
     try {
@@ -90,7 +102,9 @@ export function otel(options: OtelOptions = {}): Middleware {
     }
   }
 
-  return {
+  const middleware: ObservingMiddleware = {
+    [OBSERVE_CLIENT]: (client) => clientMetrics.observe(client),
+
     send({ destination, message, inReplyTo }, next) {
       const parent = (inReplyTo && handlerContexts.get(inReplyTo)) ?? api.context.active();
       const send = async (context: Api.Context, span: Api.Span) => {
@@ -126,11 +140,14 @@ export function otel(options: OtelOptions = {}): Middleware {
       };
       // A message that is retried in place was delivered only once, so it is counted only once.
       const delivered = messages.filter((message) => !handlerContexts.has(message)).length;
+      const retried = attempt > 1 ? messages.length : messages.length - delivered;
       return observe('process', destination, span, handle, (seconds, attributes) => {
         const { 'error.type': failure, ...plain } = attributes;
         if (delivered > 0) instruments().consumed.add(delivered, plain);
+        if (retried > 0) instruments().retries.add(retried, { ...plain, 'jmskit.listener': listener });
         instruments().processing.record(seconds, attributes);
       });
     },
   };
+  return middleware;
 }

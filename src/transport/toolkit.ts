@@ -136,6 +136,7 @@ export { Fifo } from '../support/fifo.js';
 export { LinkedList, type Linked } from '../support/linked-list.js';
 export { defined, getOwn, isRecord, setOwn, type Mutable } from '../support/objects.js';
 export { isBytes, isDate } from '../support/built-ins.js';
+export { uninstrumented, withoutDriverSpans } from '../support/driver-spans.js';
 export { nextIteration } from '../support/event-loop.js';
 export { nodeRequire } from '../support/node-require.js';
 export { loadExternalPeer, peerVersion } from '../support/optional-peer.js';

@@ -1,10 +1,11 @@
 import { SpanStatusCode, trace } from '@opentelemetry/api';
-import { textMessage } from 'jmskit';
+import { createJms, textMessage } from 'jmskit';
 import { otel } from 'jmskit/otel';
 import { createTestBroker } from 'jmskit/testing';
-import { expect, test } from 'vitest';
-import { failureOf } from '../support/async.js';
-import { recordingClient } from '../support/clients.js';
+import { vi, describe, expect, test } from 'vitest';
+import { until, failureOf } from '../support/async.js';
+import { closeLater, recordingClient } from '../support/clients.js';
+import { refusingDeadLetters } from '../support/refusing-dead-letters.js';
 import { startTelemetry } from '../support/telemetry.js';
 
 function setUp(options, like) {
@@ -103,4 +104,65 @@ test('without an SDK, a message stays as it is', async () => {
   const broker = createTestBroker();
   await recordingClient({ transport: broker, middleware: [otel()] }).template.convertAndSend('mail', 'x');
   expect(broker.sent()[0].properties).toEqual({});
+});
+
+describe('the metrics of a client', () => {
+  const valuesOf = async (points, name) =>
+    (await points(name)).map(({ value, attributes }) => ({ value, ...attributes }));
+
+  test('count retries and what is given up, without silencing the log', async () => {
+    const { points } = startTelemetry();
+    const broker = createTestBroker();
+    const error = vi.spyOn(console, 'error').mockImplementation(() => undefined);
+    vi.spyOn(console, 'warn').mockImplementation(() => undefined);
+    const jms = closeLater(createJms({ transport: broker, middleware: [otel()] }));
+    const fail = () => Promise.reject(new RangeError('no'));
+    jms.listen('kept', fail);
+    jms.listen('resent', fail, { whenExhausted: 'discard', retry: { mode: 'resend', maxAttempts: 2 } });
+    await jms.start();
+    for (const name of ['kept', 'resent']) await jms.template.convertAndSend(name, 1);
+    await broker.skipDelays();
+    expect(await valuesOf(points, 'jmskit.listener.retries')).toEqual(
+      expect.arrayContaining([
+        expect.objectContaining({ value: 2, 'jmskit.listener': 'kept' }),
+        expect.objectContaining({ value: 1, 'jmskit.listener': 'resent' }),
+      ]),
+    );
+    expect(await valuesOf(points, 'jmskit.dead_letters')).toMatchObject([
+      { value: 1, 'messaging.destination.name': 'resent', 'jmskit.outcome': 'discard' },
+      { value: 1, 'messaging.destination.name': 'kept', 'jmskit.outcome': 'deadLetter', 'error.type': 'RangeError' },
+    ]);
+    expect(error).toHaveBeenCalledTimes(2);
+  });
+
+  test('show the connection, also to an SDK that starts after the client was created', async () => {
+    const broker = createTestBroker();
+    const jms = recordingClient({ transport: broker, middleware: [otel()] });
+    const { points } = startTelemetry();
+    const up = async () => (await points('jmskit.connection.up'))[0].value;
+    await jms.start();
+    expect(await up()).toBe(1);
+    broker.disconnect();
+    await until(up).toBe(0);
+    await broker.reconnect();
+    await until(up).toBe(1);
+    expect(await points('jmskit.connection.losses')).toMatchObject([{ value: 1 }]);
+  });
+
+  test('show the held messages and the circuit of the listeners that have the middleware', async () => {
+    const { points } = startTelemetry();
+    const { control, options } = refusingDeadLetters({ url: 'memory://' });
+    const jms = recordingClient(options);
+    const fail = () => Promise.reject(new Error('no'));
+    jms.listen('q', fail, { middleware: [otel()], retry: { maxAttempts: 1 }, circuitBreaker: true });
+    jms.listen('untraced', fail);
+    await jms.start();
+    for (const number of [1, 2, 3]) await jms.template.convertAndSend('q', number);
+    await until(() => valuesOf(points, 'jmskit.listener.circuit_open')).toMatchObject([{ value: 1 }]);
+    expect(await valuesOf(points, 'jmskit.listener.held_messages')).toMatchObject([
+      { value: 2, 'jmskit.listener': 'q' },
+    ]);
+    control.refuses = () => false;
+    await until(() => valuesOf(points, 'jmskit.listener.held_messages')).toMatchObject([{ value: 0 }]);
+  });
 });

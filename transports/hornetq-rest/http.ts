@@ -1,8 +1,9 @@
 import http from 'node:http';
 import https from 'node:https';
 import type { Duplex } from 'node:stream';
-import { Axios, isAxiosError, type AxiosProxyConfig } from 'axios';
+import { Axios, isAxiosError, type AxiosProxyConfig, type AxiosRequestConfig } from 'axios';
 import {
+  withoutDriverSpans,
   isAggregate,
   DEFAULT_TIMEOUT,
   JmsError,
@@ -124,7 +125,7 @@ export class Http {
   async #attempt({ method, path, headers, body, signal }: Request, customHeaders: Readonly<Record<string, string>>) {
     const isForm = body instanceof URLSearchParams;
     try {
-      const response = await this.#axios.request<Buffer>({
+      const config: AxiosRequestConfig = {
         method,
         url: `${this.#endpoint.secure ? 'https' : 'http'}://${this.address}${path}`,
         headers: {
@@ -139,7 +140,8 @@ export class Http {
         signal,
         // TJWS sends both Content-Length and chunked encoding for an empty message, which the strict parser rejects.
         insecureHTTPParser: this.#isTjws,
-      });
+      };
+      const response = await withoutDriverSpans(() => this.#axios.request<Buffer>(config));
       // A tunnel through a proxy belongs to an agent of axios, which close() cannot reach.
       const sent = response.request as http.ClientRequest & { readonly agent?: http.Agent };
       if (sent.agent !== this.#agent) sent.socket?.destroy();

@@ -1,7 +1,7 @@
 // This file holds every use of amqplib beyond its public API, and is the reason why amqplib's version is pinned.
 import type { Duplex } from 'node:stream';
 import type { Channel, ChannelModel, MessageProperties } from 'amqplib';
-import { invalidArgument } from '../../src/transport/toolkit.js';
+import { invalidArgument, uninstrumented } from '../../src/transport/toolkit.js';
 import { HEADER_FRAME, publishFrames, type BasicProperties, type Publish } from './publish-frames.js';
 
 const TX_METHODS = { select: 5_898_250, commit: 5_898_260, rollback: 5_898_270 };
@@ -10,6 +10,15 @@ const TX_METHODS = { select: 5_898_250, commit: 5_898_260, rollback: 5_898_270 }
 export async function tx(channel: Channel, method: keyof typeof TX_METHODS): Promise<void> {
   const { rpc } = channel as unknown as { rpc: (id: number, fields: object, reply: number) => Promise<unknown> };
   await rpc.call(channel, TX_METHODS[method], {}, TX_METHODS[method] + 1);
+}
+
+/** amqplib's own `consume`, without the span that OpenTelemetry's instrumentation would add to each message. */
+export function consume(
+  channel: Channel,
+  ...parameters: Parameters<Channel['consume']>
+): ReturnType<Channel['consume']> {
+  // eslint-disable-next-line @typescript-eslint/unbound-method -- It is called on the channel.
+  return uninstrumented(channel.consume).apply(channel, parameters);
 }
 
 const BASIC_CANCEL = 3_932_190;

@@ -1,6 +1,6 @@
 import type { Message as RabbitMessage, Replies } from 'amqplib';
 import { isDate, debug, ignoreError, quote, sleep } from '../../src/transport/toolkit.js';
-import { cancelWithoutAnswer, forgettingCancelled } from './amqplib-internals.js';
+import { consume, cancelWithoutAnswer, forgettingCancelled } from './amqplib-internals.js';
 import type { RabbitChannel } from './channel.js';
 
 export const MAX_PREFETCH = 65_535;
@@ -78,7 +78,7 @@ export class BrokerConsumer {
     };
     await this.#channel.call(what, (raw) =>
       forgettingCancelled(raw, () =>
-        Promise.all([raw.prefetch(this.prefetch), raw.consume(this.#queue, receive, options)]),
+        Promise.all([raw.prefetch(this.prefetch), consume(raw, this.#queue, receive, options)]),
       ),
     );
   }

@@ -11,6 +11,7 @@ import {
   type TransportSubscription,
 } from '../../src/transport/toolkit.js';
 import type { AmqpSocket } from './amqp-socket.js';
+import { consume } from './amqplib-internals.js';
 import type { RabbitChannel } from './channel.js';
 import { Publisher, type Outgoing } from './publisher.js';
 import { DIRECT_REPLY_TO } from './routes.js';
@@ -107,7 +108,7 @@ class DirectReplySubscription implements TransportSubscription {
       if (this.#used.has(publisher)) this.#fail(reason);
     });
     await channel.call('Could not consume direct replies', (raw) =>
-      raw.consume(DIRECT_REPLY_TO, (reply) => this.#deliver(reply), { noAck: true }),
+      consume(raw, DIRECT_REPLY_TO, (reply) => this.#deliver(reply), { noAck: true }),
     );
   }
 

@@ -10,6 +10,7 @@ import {
   type RabbitQueueType,
 } from '../../src/transport/toolkit.js';
 import type { AmqpSocket } from './amqp-socket.js';
+import { consume } from './amqplib-internals.js';
 import { isPreconditionFailure } from './errors.js';
 import type { Arguments } from './options.js';
 import type { Route } from './routes.js';
@@ -59,7 +60,7 @@ export async function probeConsuming(
     `Could not consume from the queue ${quote(queue)}`,
     (channel) =>
       survivesRefusal(socket, queue, 'consuming')
-        ? channel.consume(queue, noop, { arguments: { 'x-stream-offset': 'next' } })
+        ? consume(channel, queue, noop, { arguments: { 'x-stream-offset': 'next' } })
         : channel.checkQueue(queue),
     isPreconditionFailure,
   );

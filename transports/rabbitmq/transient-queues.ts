@@ -10,6 +10,7 @@ import {
   sleep,
   type LossHandler,
 } from '../../src/transport/toolkit.js';
+import { consume } from './amqplib-internals.js';
 import type { ConnectionContext, ConnectionRole } from './connection-context.js';
 import { probeConsuming } from './probes.js';
 import type { Route } from './routes.js';
@@ -196,7 +197,7 @@ async function deleteIfUnused({ socket, topology }: ConnectionRole, queue: strin
   try {
     await channel.call('Unsubscribing', async (raw) => {
       await raw.prefetch(1);
-      await raw.consume(queue, () => undefined);
+      await consume(raw, queue, () => undefined);
       if ((await raw.checkQueue(queue)).consumerCount === 1) await raw.deleteQueue(queue);
     });
   } finally {
