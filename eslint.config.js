@@ -33,8 +33,8 @@ const extensions = {
   batch: ['database', 'conversion'],
   cli: ['forwarding', 'scanning', 'service', 'admin', 'bridge', 'batch'],
   asyncapi: [],
-  nestjs: [],
-  otel: [],
+  nestjs: ['listener'],
+  otel: ['middleware'],
   outbox: ['database', 'forwarding', 'service'],
   testing: [],
 };
@@ -50,6 +50,8 @@ const NODE_GLOBALS = [
   'setInterval',
   'clearInterval',
 ];
+
+const globalsOf = (names) => Object.fromEntries(names.map((name) => [name, 'readonly']));
 
 const drivers = {
   regex: '^(rhea|stompit|amqplib|axios|@platformatic/kafka)(/|$)',
@@ -133,7 +135,7 @@ const transportRules = (files, depth) => ({
   files: [files],
   rules: {
     ...forbid({
-      regex: `^(\\.\\./){${depth}}(?!\\.\\./src/transport/(toolkit|port)\\.js$)`,
+      regex: `^(\\.\\./){${depth}}(?!\\.\\./src/transport/(toolkit|port|require-check)\\.js$)`,
       message: 'A transport imports only the port and its helpers, src/transport/toolkit.js.',
     }),
     ...noDynamicImport,
@@ -163,12 +165,13 @@ export default defineConfig(
     },
   },
   { files: ['examples/nestjs/*.ts'], rules: { '@typescript-eslint/no-extraneous-class': 'off' } },
-  { files: ['src/**/require-peers.cts'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
+  { files: ['src/**/require-*.cts'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
   layerRules,
   extensionRules,
+  { files: ['bench/**/*.js'], languageOptions: { globals: globalsOf(NODE_GLOBALS) } },
   {
-    files: ['bench/**/*.js'],
-    languageOptions: { globals: Object.fromEntries(NODE_GLOBALS.map((name) => [name, 'readonly'])) },
+    files: ['test/package/projects/*/*.js'],
+    languageOptions: { sourceType: 'commonjs', globals: globalsOf(['process', 'jest', 'test', 'expect']) },
   },
   transportRules('transports/*/*.ts', 1),
   transportRules('transports/*/*/*.ts', 2),

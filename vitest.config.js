@@ -27,7 +27,7 @@ const isConverting = (target) => target === 'classic-amqp-jms';
 /** A REST server gives a dead client's message back only after a timeout, which `nothing-lost` shortens on its own broker. */
 const excludedFrom = (target) => (TARGETS[target].scheme === 'hornetq+http' ? ['test/faults/crashes.test.ts'] : []);
 
-const FULL_ONLY = ['test/kafka/cluster.test.ts'];
+const FULL_ONLY = ['test/kafka/cluster.test.ts', 'test/package/runtimes.test.ts'];
 
 /** Spring Kafka has none of JMS's kinds of message, so it has cases of its own. */
 const interopFor = (target) => `test/interop/spring${target === 'kafka' ? '-kafka' : ''}.test.ts`;
@@ -118,7 +118,8 @@ const testProjects = (isFull) => [
     }),
   ),
   project('package', [suite('package'), suite('compatibility/api')], {
-    globalSetup: 'test/package/build.ts',
+    globalSetup: 'test/package/global-setup.ts',
+    exclude: isFull ? [] : FULL_ONLY,
     testTimeout: 300_000,
     hookTimeout: 600_000,
     provide: { servers },

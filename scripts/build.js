@@ -31,7 +31,7 @@ function writeBothFormats(file) {
   if (!file.endsWith('.js')) return;
   const source = readFileSync(commonJs, 'utf8');
   write(commonJs, transpile(source, { module: ts.ModuleKind.CommonJS }));
-  const isCommandLine = file.startsWith(path.join('src', 'cli'));
+  const isCommandLine = file.startsWith(path.join('src', 'cli', path.sep));
   if (!isCommandLine) write(esm, transpile(source, { module: ts.ModuleKind.ES2022, removeComments: true }));
 }
 
@@ -50,5 +50,8 @@ execFileSync(process.execPath, [require.resolve('typescript/bin/tsc'), '-p', 'ts
 });
 for (const file of readdirSync(dist, { recursive: true })) writeBothFormats(file);
 write(path.join(dist, 'package.json'), JSON.stringify({ type: 'commonjs', version, sideEffects: false }));
-write(path.join(dist, 'esm/package.json'), JSON.stringify({ type: 'module', sideEffects: false }));
+write(
+  path.join(dist, 'esm/package.json'),
+  JSON.stringify({ type: 'module', sideEffects: ['./src/transport/require-check.js'] }),
+);
 for (const entry of Object.values(exports)) if (entry.import) writeImportEntry(entry);

@@ -45,6 +45,17 @@ function uniqueKey(table: Table, name: string): string {
   }
 }
 
+/** Each handler's destination gets the handler's type. A program's own stand-in for a container has no `handlers`. */
+function handlersOf(listener: Jms['listeners'][number]) {
+  const single = { name: listener.name, type: undefined, destination: listener.destination, sendTo: listener.sendTo };
+  const { handlers = [single] } = listener as Partial<typeof listener>;
+  return handlers.map(({ name, type, destination, sendTo }) => ({
+    name,
+    destination: { ...destination, type },
+    sendTo,
+  }));
+}
+
 /** Describes a client's listeners as an AsyncAPI 3 document. The client need not be connected. */
 export function asyncApiDocument(jms: Pick<Jms, 'listeners'>, options: AsyncApiOptions): AsyncApiDocument {
   checkValue('The first argument of asyncApiDocument()', jms, clientRule);
@@ -54,39 +65,49 @@ export function asyncApiDocument(jms: Pick<Jms, 'listeners'>, options: AsyncApiO
   for (const field of ['title', 'version']) checkValue(`The '${field}' in 'info'`, options.info[field], is.string);
 
   const sends = (options.sends ?? []).map((given) => resolveDestination(given));
-  const used = [
-    ...jms.listeners.flatMap(({ destination, sendTo }) => [destination, ...(sendTo ? [sendTo] : [])]),
-    ...sends,
-  ];
-  const channels: Table = {};
+  const handlers = jms.listeners.flatMap(handlersOf);
+  const used = [...handlers.flatMap(({ destination, sendTo }) => [destination, ...(sendTo ? [sendTo] : [])]), ...sends];
+  const channels: Record<string, { readonly messages: Table; readonly [field: string]: unknown }> = {};
   const operations: Table = {};
   const schemas: Table = {};
-  const keys = new Map<string, string>();
+  const channelKeys = new Map<string, string>();
+  /** A channel has one message for each type, and one for the rest. */
+  const messageKeys = new Map<string, string>();
+  const messageIdOf = (destination: Destination) => JSON.stringify([destinationKey(destination), destination.type]);
 
   // A destination may be given with its schema in one place and without it in another, so those with a schema go first.
   for (const destination of used.toSorted((a, b) => Number(!a.schema) - Number(!b.schema))) {
-    if (keys.has(destinationKey(destination))) continue;
-    const key = uniqueKey(channels, destination.name);
-    const pointer = `#/components/schemas/${key}`;
+    if (messageKeys.has(messageIdOf(destination))) continue;
+    const { name, kind, type, converter } = destination;
+    const key = channelKeys.get(destinationKey(destination)) ?? uniqueKey(channels, name);
+    channelKeys.set(destinationKey(destination), key);
+    // In an address, AsyncAPI reads braces as a parameter and allows no query or fragment.
+    channels[key] ??= {
+      address: name.replace(/[{}?#]/g, encodeURIComponent),
+      'x-destination-kind': kind,
+      messages: {},
+    };
+    const { messages } = channels[key];
+    const messageKey = uniqueKey(messages, type ?? 'message');
+    const schemaKey = uniqueKey(schemas, type === undefined ? key : `${key}.${type}`);
+    const pointer = `#/components/schemas/${schemaKey}`;
     const schema = payloadSchema(destination, pointer);
-    const isJson = schema !== undefined && destination.converter === undefined && schema.type !== 'string';
-    keys.set(destinationKey(destination), key);
-    if (schema !== undefined) schemas[key] = schema;
-    channels[key] = {
-      // In an address, AsyncAPI reads braces as a parameter and allows no query or fragment.
-      address: destination.name.replace(/[{}?#]/g, encodeURIComponent),
-      'x-destination-kind': destination.kind,
-      messages: {
-        message: { ...(isJson && { contentType: JSON_TYPE }), ...(schema && { payload: { $ref: pointer } }) },
-      },
+    const isJson = schema !== undefined && converter === undefined && schema.type !== 'string';
+    messageKeys.set(messageIdOf(destination), messageKey);
+    if (schema !== undefined) schemas[schemaKey] = schema;
+    messages[messageKey] = {
+      ...(type !== undefined && { name: type }),
+      ...(isJson && { contentType: JSON_TYPE }),
+      ...(schema && { payload: { $ref: pointer } }),
     };
   }
 
   const referencesTo = (destination: Destination) => {
-    const $ref = `#/channels/${keys.get(destinationKey(destination)) ?? ''}`;
-    return { channel: { $ref }, messages: [{ $ref: `${$ref}/messages/message` }] };
+    const $ref = `#/channels/${channelKeys.get(destinationKey(destination)) ?? ''}`;
+    const messageKey = messageKeys.get(messageIdOf(destination)) ?? '';
+    return { channel: { $ref }, messages: [{ $ref: `${$ref}/messages/${messageKey}` }] };
   };
-  for (const { name, destination, sendTo } of jms.listeners) {
+  for (const { name, destination, sendTo } of handlers) {
     operations[uniqueKey(operations, name)] = {
       action: 'receive',
       ...referencesTo(destination),

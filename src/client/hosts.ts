@@ -1,7 +1,6 @@
 import { randomInt } from 'node:crypto';
 import { invalidArgument } from '../support/errors.js';
 import { unsupportedParametersError } from './unsupported-parameters.js';
-import { supportedBy } from './url-parameters.js';
 import { hostAt, readBrokerUrl, withAmpersands, type BrokerUrl, type Host } from './url.js';
 
 /**
@@ -16,7 +15,7 @@ export function parseHosts(url: string | readonly string[]): Host[] {
   if (urls.some(({ scheme, address }) => scheme !== first.scheme || address.secure !== first.address.secure))
     throw invalidArgument('The URLs of a failover list must all have the same scheme, and all or none use TLS.');
   const unsupported = urls.flatMap((each) => each.unsupported);
-  if (unsupported.length > 0) throw unsupportedParametersError(unsupported, supportedBy(first.scheme));
+  if (unsupported.length > 0) throw unsupportedParametersError(unsupported, first.scheme);
   return lists.flatMap(inOrderOfUse).map(hostAt);
 }
 

@@ -1,4 +1,3 @@
-import { missingBannerError } from '../support/bundling.js';
 import { invalidArgument } from '../support/errors.js';
 import type { Transport } from '../transport/port.js';
 import { amqpVersionAt } from './amqp-version.js';
@@ -28,10 +27,6 @@ export interface Scheme {
   readonly load: (address: Address) => Promise<Transport>;
 }
 
-function explainBundle(error: unknown): never {
-  throw missingBannerError("The broker's driver", error) ?? error;
-}
-
 const memory: Scheme = {
   parameters: {},
   isLocal: true,
@@ -42,7 +37,7 @@ const amqp10: Scheme = {
   parameters: { heartbeat: 'number', vhost: 'text', maxUnpackedSize: 'number' },
   hasJavaParameters: true,
   load: async ({ parameters, path, ...endpoint }) =>
-    (await import('../../transports/amqp10/index.js').catch(explainBundle)).amqp10({ ...endpoint, ...parameters }),
+    (await import('../../transports/amqp10/index.js')).amqp10({ ...endpoint, ...parameters }),
 };
 
 const stomp: Scheme = {
@@ -54,7 +49,7 @@ const stomp: Scheme = {
     maxUnpackedSize: 'number',
   },
   load: async ({ parameters, path, ...endpoint }) =>
-    (await import('../../transports/stomp/index.js').catch(explainBundle)).stomp({ ...endpoint, ...parameters }),
+    (await import('../../transports/stomp/index.js')).stomp({ ...endpoint, ...parameters }),
 };
 
 const rabbitmq: Scheme = {
@@ -67,21 +62,14 @@ const rabbitmq: Scheme = {
   },
   hasPath: true,
   load: async ({ parameters, path, ...endpoint }) =>
-    (await import('../../transports/rabbitmq/index.js').catch(explainBundle)).rabbitmq({
-      ...endpoint,
-      vhost: path,
-      ...parameters,
-    }),
+    (await import('../../transports/rabbitmq/index.js')).rabbitmq({ ...endpoint, vhost: path, ...parameters }),
 };
 
 const hornetqRest: Scheme = {
   parameters: { autoCreate: 'boolean', keepAlive: 'number', broker: ['hornetq', 'artemis'] },
   hasPath: true,
   load: async ({ parameters, ...endpoint }) =>
-    (await import('../../transports/hornetq-rest/index.js').catch(explainBundle)).hornetqRest({
-      ...endpoint,
-      ...parameters,
-    }),
+    (await import('../../transports/hornetq-rest/index.js')).hornetqRest({ ...endpoint, ...parameters }),
 };
 
 const kafka: Scheme = {
@@ -100,7 +88,7 @@ const kafka: Scheme = {
     unmarkedBodies: ['text', 'bytes'],
   },
   load: async ({ parameters, path, ...endpoint }) =>
-    (await import('../../transports/kafka/index.js').catch(explainBundle)).kafka({ ...endpoint, ...parameters }),
+    (await import('../../transports/kafka/index.js')).kafka({ ...endpoint, ...parameters }),
 };
 
 /** Asks the server which AMQP version it speaks, and remembers the answer once a connection has worked. */

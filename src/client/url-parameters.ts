@@ -55,12 +55,6 @@ export function readParameters(scheme: Scheme, { own, shared }: Queries): HostPa
   return { parameters: { ...transportOptionsOf(java), ...parameters }, java, unsupported };
 }
 
-/** Describes the parameters that a scheme takes, for an error. */
-export function supportedBy({ parameters, hasJavaParameters }: Scheme): string {
-  const java = hasJavaParameters ? ["and the Java clients' parameters that docs/urls.md lists"] : [];
-  return [...Object.keys(parameters), ...java].join(', ') || 'none';
-}
-
 function transportOptionsOf({ vhost, pingInterval, heartbeat = pingInterval }: JavaSettings): Address['parameters'] {
   return { ...(vhost !== undefined && { vhost }), ...(heartbeat !== undefined && { heartbeat }) };
 }

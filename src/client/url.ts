@@ -10,7 +10,7 @@ import type { JavaSettings } from './java-parameters.js';
 import { withOpenWireCheck } from './java-port.js';
 import { SCHEMES, isSecure, type Address, type Scheme } from './schemes.js';
 import { unsupportedParametersError } from './unsupported-parameters.js';
-import { readParameters, supportedBy, type HostParameters } from './url-parameters.js';
+import { readParameters, type HostParameters } from './url-parameters.js';
 import { withPortCheck } from './usual-ports.js';
 
 const ENCODING_ADVICE = 'Percent-encode special characters in a user name or password, or pass them as options.';
@@ -33,7 +33,7 @@ export interface Host {
 
 export function parseBrokerUrl(text: string): Host {
   const url = readBrokerUrl(text);
-  if (url.unsupported.length > 0) throw unsupportedParametersError(url.unsupported, supportedBy(url.scheme));
+  if (url.unsupported.length > 0) throw unsupportedParametersError(url.unsupported, url.scheme);
   return hostAt(url);
 }
 

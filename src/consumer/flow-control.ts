@@ -3,6 +3,7 @@ import { waitFor } from '../support/deadline.js';
 import { ignoreError } from '../support/debug.js';
 import { Deferred } from '../support/deferred.js';
 import type { JmsError } from '../support/errors.js';
+import { sleepInRealTime } from '../support/event-loop.js';
 import type { Delivery, TransportSubscription } from '../transport/port.js';
 import type { DeliveryTracker, TrackedDelivery } from './delivery-tracker.js';
 
@@ -139,7 +140,12 @@ export class FlowControl {
     this.#grantCredit();
     if (!this.#waiters.has(waiter)) return waiter.promise;
 
-    const timer = timeout === Infinity ? undefined : setTimeout(() => this.#onTimeout(waiter, timeout), timeout);
+    const onTimeout = () => {
+      if (this.#waiters.has(waiter)) this.#onTimeout(waiter, timeout);
+    };
+    // A receive that does not wait has to end under a test's fake timers too.
+    if (timeout === 0) void sleepInRealTime(0).then(onTimeout);
+    const timer = timeout === 0 || timeout === Infinity ? undefined : setTimeout(onTimeout, timeout);
     const stopListening = onAbort(signal, () => {
       if (!this.#waiters.delete(waiter)) return;
       waiter.reject(abortError('Receiving', signal));

@@ -19,6 +19,9 @@ export class CircuitBreaker {
   readonly #failed = new Set<string>();
   #state: CircuitState = 'closed';
   #round = 1;
+  #successes = 0;
+  /** The count of successes when each message first failed. */
+  readonly #successesAtFailure = new WeakMap<InboundMessage, number>();
   #lastError: unknown;
 
   constructor(options: Required<CircuitBreakerOptions>, monitor: ListenerMonitor) {
@@ -60,14 +63,18 @@ export class CircuitBreaker {
 
   /** The success of a handler that was started before the circuit opened says too little, so only a probe closes it. */
   recordSuccess(messages: readonly InboundMessage[]): void {
+    this.#successes++;
     if (this.isClosed) this.#failed.clear();
     else for (const inbound of messages) if (inbound.probe === 'running') inbound.probe = 'succeeded';
   }
 
-  recordFailure({ message }: InboundMessage, error: unknown): void {
+  /** A message that fails both before and after another's success has a fault of its own, and does not count. */
+  recordFailure(inbound: InboundMessage, error: unknown): void {
     this.#lastError = error;
-    if (!this.isClosed) return;
-    this.#failed.add(fingerprintOf(message));
+    const successesBefore = this.#successesAtFailure.get(inbound) ?? this.#successes;
+    this.#successesAtFailure.set(inbound, successesBefore);
+    if (!this.isClosed || successesBefore < this.#successes) return;
+    this.#failed.add(fingerprintOf(inbound.message));
     if (this.#failed.size < this.#options.threshold) return;
     this.#state = 'open';
     this.opened.notify();

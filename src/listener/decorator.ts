@@ -101,6 +101,12 @@ export function JmsListener(
 export const hasJmsListeners = (candidate: unknown): candidate is object =>
   isObject(candidate) && chainOf(candidate).some((holder) => declarationsByHolder.has(holder));
 
+/** The names of the methods that are listeners on an object. */
+export function listenerMethodsOf(instance: object): (string | symbol)[] {
+  const declarations = chainOf(instance).flatMap((holder) => declarationsByHolder.get(holder) ?? []);
+  return [...new Set(declarations.map(({ name }) => name))];
+}
+
 /** The object and its prototypes, the most remote first. */
 function chainOf(instance: object): object[] {
   const chain: object[] = [];

@@ -5,6 +5,7 @@ import { queue, type Destination } from '../message/destination.js';
 import { onAbort, sleep } from '../support/abort.js';
 import type { CallOptions } from '../support/deadline.js';
 import type { JmsError } from '../support/errors.js';
+import { sleepInRealTime } from '../support/event-loop.js';
 import { checkListenerAccess } from './access-check.js';
 import { DeliveryLimitGuard } from './delivery-limit-guard.js';
 import { HeldMessages } from './held-messages.js';
@@ -137,7 +138,9 @@ export class ListenerConnection {
 
   /** Waits by a test broker's clock if there is one. Only work that was passed to `track()` may call this. */
   sleep(delay: number, signal: AbortSignal): Promise<boolean> {
-    return this.connection.extensions?.testClock?.sleep(delay, signal) ?? sleep(delay, signal);
+    const testClock = this.connection.extensions?.testClock;
+    if (testClock !== undefined) return testClock.sleep(delay, signal);
+    return delay === 0 ? sleepInRealTime(0, signal) : sleep(delay, signal);
   }
 
   markStopping(reason?: unknown): void {

@@ -6,6 +6,11 @@ import type { Destination, DestinationOptions } from './message.js';
 
 export type { Destination, DestinationOptions };
 
+/** Keeps a schema from passing for the options. That of Zod would, because it has a `type` too. */
+interface NoSchema {
+  readonly '~standard'?: never;
+}
+
 const MAX_NAME_LENGTH = 1000;
 
 const nameRule = is.rule(
@@ -45,7 +50,7 @@ function create<Input, Output>(
 /** A destination where each message goes to one consumer. */
 export function queue<Input = unknown, Output = Input>(
   name: string,
-  options?: DestinationOptions<Input, Output>,
+  options?: DestinationOptions<Input, Output> & NoSchema,
 ): Destination<Input, Output> {
   return create('queue', name, options);
 }
@@ -53,7 +58,7 @@ export function queue<Input = unknown, Output = Input>(
 /** A destination where each message goes to every subscription. */
 export function topic<Input = unknown, Output = Input>(
   name: string,
-  options?: DestinationOptions<Input, Output>,
+  options?: DestinationOptions<Input, Output> & NoSchema,
 ): Destination<Input, Output> {
   return create('topic', name, options);
 }

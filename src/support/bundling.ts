@@ -3,7 +3,8 @@ import path from 'node:path';
 import { JmsError, isError } from './errors.js';
 import ownFile from './own-file.cjs';
 
-const BANNER = `--banner:js="import { createRequire } from 'node:module'; const require = createRequire(import.meta.url);"`;
+/** The import is renamed, because esbuild lets a bundled package declare `createRequire` too, as Nest does. */
+const BANNER = `--banner:js="import { createRequire as requireFrom } from 'node:module'; const require = requireFrom(import.meta.url);"`;
 
 /** Whether jmskit runs from a bundle. Some bundlers give each inlined file a path that does not exist. */
 export const isBundled = (): boolean =>

@@ -13,6 +13,7 @@ export const nextIteration = (): Promise<void> => scheduler.yield();
 
 /** Calls `callback` as `process.nextTick` does, or in the next iteration if a test runner has replaced that function. */
 export function atEndOfTick(callback: () => void): void {
+  // eslint-disable-next-line @typescript-eslint/unbound-method -- The function is only inspected.
   if ('clock' in process.nextTick) void nextIteration().then(callback);
   else process.nextTick(callback);
 }

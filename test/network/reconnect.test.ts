@@ -195,3 +195,20 @@ if (!targetName.startsWith('hornetq')) {
     ]);
   });
 }
+
+test('with retryFirstConnection, a client starts while the broker is away, and works once it is there', async () => {
+  const proxy = await proxyTo(url);
+  proxy.isDown = true;
+  const queue = unique();
+  const seen = [];
+  const jms = client(proxy.url, { reconnect: { ...QUICK, retryFirstConnection: true } });
+  jms.listen(queue, (payload) => void seen.push(payload));
+  await jms.start();
+  const sending = jms.template.convertAndSend(queue, 'early');
+  await until(() => jms.events.reconnectFailed.length).toBeGreaterThan(2);
+  expect(await jms.health()).toMatchObject({ status: 'down', listeners: [{ state: 'starting' }] });
+  proxy.isDown = false;
+  await sending;
+  await until(() => seen).toEqual(['early']);
+  expect([(await jms.health()).status, jms.events.listenerError]).toEqual(['up', []]);
+});

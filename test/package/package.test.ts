@@ -1,30 +1,18 @@
 // The package as a user gets it: installed into an empty folder, compiled and run.
 import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
-import { cp, mkdir, mkdtemp, readFile, readdir, rm, writeFile } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
+import { cp, mkdir, readFile, readdir, writeFile } from 'node:fs/promises';
 import path from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { promisify } from 'node:util';
 import { afterAll, beforeAll, describe, expect, inject, test } from 'vitest';
 import { MAIN_SERVER_NAMES, TARGETS, targetsOn } from '../brokers/catalog.js';
 import { BrokerServer } from '../brokers/server.js';
+import { addTo, asTested, root, run, tool } from './installation.js';
 
-const root = path.resolve(import.meta.dirname, '../..');
-const tool = (name) => path.join(root, 'node_modules/.bin', name);
 const servers = new Map();
-let scratch;
-let tarball;
-
-/** Resolves with the output of a program that exits by itself, and with success. */
-async function run(command, args, cwd, env) {
-  try {
-    return (await promisify(execFile)(command, args, { cwd, env: { ...process.env, ...env }, timeout: 280_000 }))
-      .stdout;
-  } catch (error) {
-    throw new Error(`${command} ${args.join(' ')} failed:\n${error.stdout}${error.stderr}`, { cause: error });
-  }
-}
+const tarball = inject('tarball');
+const scratch = inject('scratch');
 
 /** A repository of the files as they are now, committed or not. */
 async function gitUrl() {
@@ -35,6 +23,7 @@ async function gitUrl() {
     'tsconfig.json',
     'tsconfig.build.json',
     '.gitignore',
+    'scripts',
     'src',
     'transports',
   ];
@@ -54,16 +43,10 @@ const BROKERS = ['memory', ...SERVERS.flatMap(targetsOn).filter(isFit)];
 const on = (target) => ({ BROKER_URL: servers.get(TARGETS[target]?.server)?.url(target) ?? 'memory://' });
 
 beforeAll(async () => {
-  scratch = await mkdtemp(path.join(tmpdir(), 'jmskit-package-'));
-  const packed = await run('npm', ['pack', '--silent', '--ignore-scripts', '--pack-destination', scratch], root);
-  tarball = path.join(scratch, packed.trim().split('\n').at(-1));
   for (const name of SERVERS) servers.set(name, await BrokerServer.start(name));
 });
 
-afterAll(async () => {
-  await Promise.all([...servers.values()].map((server) => server.dispose()));
-  await rm(scratch, { recursive: true, force: true });
-});
+afterAll(() => Promise.all([...servers.values()].map((server) => server.dispose())));
 
 test.each(BROKERS)('npm start runs the post office on %s, and exits', async (broker) => {
   expect(await run('npm', ['start', '--silent'], root, on(broker))).toBe(
@@ -89,17 +72,8 @@ test('publint finds nothing', async () => {
 });
 
 test('the types resolve', async () => {
-  // That rule is from before Node.js could require() an ES module.
-  expect(await run(tool('attw'), [tarball, '--ignore-rules', 'cjs-resolves-to-esm', '--no-color'], root)).toContain(
-    'jmskit/amqp10',
-  );
+  expect(await run(tool('attw'), [tarball, '--no-color'], root)).toContain('jmskit/amqp10');
 });
-
-const addTo = (folder, ...specifiers) =>
-  run('npm', ['install', '--prefer-offline', '--no-audit', ...specifiers], folder);
-
-const asTested = async (name) =>
-  `${name}@${JSON.parse(await readFile(path.join(root, 'node_modules', name, 'package.json'), 'utf8')).version}`;
 
 /** The driver's next major version, which needs a newer Node.js than the oldest that jmskit runs on. */
 const KAFKA_FOR_NODE_24 = '@platformatic/kafka@2.15.0';
@@ -216,6 +190,10 @@ describe('installed from the tarball', () => {
 
     test('no driver is loaded unless its URL is used, and a delayed message does not hold the process', async () => {
       expect(await run(node, ['lazy.mjs'], withPeers, { FORCE_COLOR: '0' })).toBe('0\n');
+    });
+
+    test('import and require give one registry, one transaction, one set of named brokers and one of each class', async () => {
+      expect(await run(node, ['mixed.mjs'], folder)).toBe('The same in both\n');
     });
 
     test('its command line runs through npx', async () => {

@@ -12,6 +12,8 @@ const EVENTS = [
   'deadLetter',
   'rejected',
   'discarded',
+  'circuitOpened',
+  'circuitClosed',
   'lateReply',
 ];
 

@@ -58,6 +58,25 @@ test('any names, and validators without JSON Schema, give a valid document', asy
   expect(document.channels.xml.messages.message).toEqual({ payload: { $ref: '#/components/schemas/xml' } });
 });
 
+test('each type of a shared queue is a message of its own, with its schema', async () => {
+  const jms = createJms({ url: 'memory://' });
+  jms.listen(queue('events', { schema: Mail, type: 'mail.posted' }), () => undefined, { name: 'posted' });
+  jms.listen(queue('events', { schema: z.object({ reason: z.string() }) }), () => undefined, {
+    name: 'lost',
+    type: 'mail/lost',
+  });
+  const parsed = await parse(asyncApiDocument(jms, { info }));
+  expect(parsed.channels().all()).toHaveLength(1);
+  const messages = parsed
+    .operations()
+    .all()
+    .map((each) => each.messages().all()[0]);
+  expect(messages.map((message) => [message.name(), Object.keys(message.payload().properties())])).toEqual([
+    ['mail.posted', Object.keys(Mail.shape)],
+    ['mail/lost', ['reason']],
+  ]);
+});
+
 test('a document needs a title and a version', () => {
   expect(thrownBy(() => asyncApiDocument(createJms({ url: 'memory://' }), { info: { title: 'x' } })).message).toContain(
     "'version'",

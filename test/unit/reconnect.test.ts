@@ -218,3 +218,49 @@ describe('failover', () => {
     expect(inspect(error)).not.toContain('marker');
   });
 });
+
+describe('with retryFirstConnection', () => {
+  function whileAway(refusal, reconnect) {
+    const transport = Object.assign(fallible(), { refusal });
+    const jms = recordingClient({ transport, reconnect: { ...QUICK, retryFirstConnection: true, ...reconnect } });
+    return { transport, jms, container: jms.listen('q', () => undefined) };
+  }
+
+  test('a broker that is there is awaited as usual', async () => {
+    const { jms, container } = whileAway(undefined);
+    await jms.start();
+    expect(container.state).toBe('running');
+  });
+
+  test('a wrong password still fails the start', async () => {
+    const { jms, container } = whileAway('AUTHENTICATION_FAILED');
+    expect([(await failureOf(jms.start())).code, container.state]).toEqual(['AUTHENTICATION_FAILED', 'stopped']);
+  });
+
+  test('a wrong password that shows only later is in the health report', async () => {
+    const { transport, jms } = whileAway('CONNECTION_FAILED');
+    await jms.start();
+    transport.refusal = 'AUTHENTICATION_FAILED';
+    await until(async () => (await jms.health()).listeners).toMatchObject([
+      { state: 'failed', reason: expect.stringContaining('The broker is away.') },
+    ]);
+    expect(jms.events.reconnectFailed.map(({ error }) => error.code)).toContain('AUTHENTICATION_FAILED');
+  });
+
+  test('the listeners give up with the last attempt', async () => {
+    const { transport, jms, container } = whileAway('CONNECTION_FAILED', { maxAttempts: 4 });
+    await jms.start();
+    await until(() => container.state).toBe('failed');
+    expect(transport.attempts).toBe(4);
+  });
+
+  test('a host that never answers holds up neither the start nor the close', async () => {
+    const transport = { connect: (_options, deadline) => deadline.race(new Promise(() => undefined)) };
+    const jms = recordingClient({ transport, reconnect: { retryFirstConnection: true } });
+    const container = jms.listen('q', () => undefined);
+    await jms.start(BRIEF);
+    expect(container.state).toBe('starting');
+    await jms.close();
+    expect(container.state).toBe('stopped');
+  });
+});

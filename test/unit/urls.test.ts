@@ -160,7 +160,7 @@ describe('a refusal', () => {
     ['failover:(kafka://a)?amqp.vhost=marker', "'amqp.vhost'"],
     ['failover:(stomp://a)?sslEnabled=true', "'sslEnabled'"],
     ['rabbitmq://a?jms.clientID=marker', "'jms.clientID'"],
-    ['tcp://a?initialConnectAttempts=-1', 'first connection is tried once'],
+    ['tcp://a?initialConnectAttempts=-1', 'retryFirstConnection'],
   ])('of %s', (url, text) => {
     const error = refusalOf(url);
     expect(error).toMatchObject({ code: 'INVALID_ARGUMENT', message: expect.stringContaining(text) });

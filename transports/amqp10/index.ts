@@ -1,3 +1,4 @@
+import '../../src/transport/require-check.js';
 import {
   checkOptions,
   is,

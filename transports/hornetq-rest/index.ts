@@ -1,3 +1,4 @@
+import '../../src/transport/require-check.js';
 import { randomUUID } from 'node:crypto';
 import {
   CALL_RULES,

@@ -1,3 +1,4 @@
+import '../../src/transport/require-check.js';
 import { arrivalOf, checkValue, is, messageRule } from '../../src/transport/toolkit.js';
 import type { Message, PublishInfo, Transport } from '../../src/transport/port.js';
 import { RabbitConnection } from './connection.js';

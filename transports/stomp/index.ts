@@ -1,3 +1,4 @@
+import '../../src/transport/require-check.js';
 import { DEFAULT_MAX_UNPACKED_SIZE, checkOptions, is, maxUnpackedSizeRule } from '../../src/transport/toolkit.js';
 import type { Transport } from '../../src/transport/port.js';
 import { StompConnection } from './connection.js';

@@ -15,6 +15,7 @@ declare global {
   const Order: ZodType<Order, Order>;
   const Quote: ZodType<Price>;
   const mail: Mail, order: Order, transfer: Transfer;
+  class AppModule {}
   class BackOffice {}
   class Letter {}
   class Parcel {}

@@ -1,0 +1,37 @@
+import assert from 'node:assert/strict';
+import { createRequire } from 'node:module';
+import * as imported from 'jmskit';
+
+const require = createRequire(import.meta.url);
+const required = require('jmskit');
+
+for (const subpath of Object.keys(require('jmskit/package.json').exports).filter((key) => !key.endsWith('.json'))) {
+  const name = subpath.replace('.', 'jmskit');
+  assert.deepEqual({ ...(await import(name)) }, { ...require(name) });
+}
+
+class Office {
+  forward(text) {
+    return first.template.convertAndSend('out', text);
+  }
+}
+const descriptor = Object.getOwnPropertyDescriptor(Office.prototype, 'forward');
+required.JmsListener('in')(Office.prototype, 'forward', descriptor);
+
+const first = imported.createJms({ url: 'memory://shared' });
+const second = required.createJms({ transport: require('jmskit/memory').memory({ name: 'shared' }) });
+first.register(new Office());
+await first.start();
+await second.template.convertAndSend('in', 'forwarded');
+assert.equal(await second.template.receiveAndConvert('out'), 'forwarded');
+
+async function sendAndFail() {
+  await first.template.convertAndSend('out', 'rolled back');
+  throw new required.NonRetryableError('no');
+}
+const transactional = required.Transactional()(sendAndFail, { kind: 'method' });
+const failure = await transactional().catch((error) => error);
+assert.ok(failure instanceof imported.NonRetryableError);
+assert.equal(await second.template.receive('out', { timeout: 0 }), undefined);
+await Promise.all([first.close(), second.close()]);
+console.log('The same in both');
