@@ -4,15 +4,7 @@ import { csvReader, fileWriter, fixedWidthReader, jsonLinesReader } from 'jmskit
 import { describe, expect, test } from 'vitest';
 import { fromStored, toStored } from '../../src/batch/stored-json.js';
 import { collect, failureOf, range, thrownBy } from '../support/async.js';
-import { fileWith } from './subject.js';
-
-/** The items, or the first problem with its line. */
-async function read(reader) {
-  const pages = await collect(reader.pages({ position: undefined, size: 1_000 }, {}));
-  const [bad] = pages.flatMap(({ unreadable }) => unreadable);
-  if (bad) throw new Error(`Line ${bad.line}: ${bad.error.message}`);
-  return pages.flatMap(({ items }) => items);
-}
+import { fileWith, itemsOf as read } from './subject.js';
 
 const utf16 = (text) => Buffer.from(text, 'utf16le');
 const windows = (text) => Buffer.from(text.replaceAll('€', '\x80'), 'latin1');
@@ -29,6 +21,9 @@ const ENCODINGS = {
   'no last line end': (text) => text.trimEnd(),
   'blank lines at both ends': (text) => `\n \n${text}\n\n\x1a`,
 };
+
+/** A line end within a quoted value stays as it is. */
+const lineEndIn = (title) => (title.includes('CRLF') ? '\r\n' : title === 'CR' ? '\r' : '\n');
 
 describe('CSV', () => {
   const CLEAN = 'id,payerName,amount\n1,Zoë €,12.50\n2,"a, ""b""\nc",-3\n';
@@ -55,10 +50,11 @@ describe('CSV', () => {
       'a delimiter after each record': (text) => text.replace(/(0|3)\n/g, '$1,\n'),
       'a repeated header': (text) => text.replace('\n2', '\n\ufeffid,payerName,amount\n2'),
     }),
-  )('with %s gives the same records, with and without named columns', async (_title, save) => {
+  )('with %s gives the same records, with and without named columns', async (title, save) => {
     const file = fileWith(save(CLEAN));
-    expect(await read(csvReader(file, { columns }))).toEqual(ROWS);
-    expect(await read(csvReader(file))).toEqual(ROWS.map((row) => ({ ...row, id: `${row.id}` })));
+    const rows = ROWS.map((row) => ({ ...row, payerName: row.payerName.replace('\n', lineEndIn(title)) }));
+    expect(await read(csvReader(file, { columns }))).toEqual(rows);
+    expect(await read(csvReader(file))).toEqual(rows.map((row) => ({ ...row, id: `${row.id}` })));
   });
 
   test('columns are found in any order among others, or by place where there is no header', async () => {
@@ -80,12 +76,14 @@ describe('CSV', () => {
 
   test.each(Object.entries(ENCODINGS))(
     'a long file with %s keeps its records and its line numbers',
-    async (_title, save) => {
+    async (title, save) => {
       const text = `n,text\n${range(9_000)
         .map((n) => `${n},"é\n€"\n`)
         .join('')}`;
       const pages = await collect(csvReader(fileWith(save(text))).pages({ size: 1_000 }, {}));
-      expect(pages.flatMap(({ items }) => items)).toEqual(range(9_000).map((n) => ({ n: `${n}`, text: 'é\n€' })));
+      expect(pages.flatMap(({ items }) => items)).toEqual(
+        range(9_000).map((n) => ({ n: `${n}`, text: `é${lineEndIn(title)}€` })),
+      );
       expect(pages.at(-1).lines.at(-1) - pages[0].lines[0]).toBe(2 * 8_999);
     },
   );
@@ -100,7 +98,6 @@ describe('CSV', () => {
     [`${CLEAN}3,Ann\n`, 'Line 5: It has 2 values, not 3'],
     [`${CLEAN}3,Ann,\n`, "Line 5: The column 'amount' is empty"],
     [`${CLEAN}3,"Ann,1\n4,Bo,1\n`, 'Line 5: a quote is not closed'],
-    [`${CLEAN}3,O"Neil,1\n`, 'Line 5: a quote stands in the middle'],
     [Buffer.concat([Buffer.from(CLEAN), windows('3,Zoë,1\n')]), 'Line 5: the file mixes encodings'],
     [windows('id,payerName,amount\n1,\xc8\xe2\xe0\xed,1\n'), 'Line 2: it is neither UTF-8 nor Windows-1252'],
     [Buffer.concat([Buffer.from(`\ufeff${CLEAN}`), windows('3,Zoë,1\n')]), 'Line 5: it is not UTF-8'],
@@ -148,7 +145,7 @@ describe('CSV', () => {
     ['decimal', '1.234', {}, 'thousands or a fraction'],
     ['decimal', '1,234', {}, 'thousands or a fraction'],
     ['decimal', '12.50', { decimalMark: ',' }, "decimal mark '.'"],
-    ['decimal', '1.2E+5', {}, 'no plain number'],
+    ['decimal', '1.23457E+11', {}, 'rounded'],
     ['decimal', '-', {}, 'no plain number'],
     ['integer', '1.5', {}, 'no whole number'],
     ['integer', '9007199254740993', {}, 'too large'],

@@ -6,6 +6,7 @@ import { PGlite } from '@electric-sql/pglite';
 import { createJobs, defineJob } from 'jmskit/batch';
 import pg from 'pg';
 import { inject, onTestFinished } from 'vitest';
+import { collect } from '../support/async.js';
 import { closeLater } from '../support/clients.js';
 
 export const connectionString = inject('databaseUrl');
@@ -73,3 +74,11 @@ export const untilAborted = (signal) =>
   new Promise((_, reject) =>
     signal.aborted ? reject(signal.reason) : signal.addEventListener('abort', () => reject(signal.reason)),
   );
+
+/** The items, or the first problem with its line. */
+export async function itemsOf(reader) {
+  const pages = await collect(reader.pages({ position: undefined, size: 1_000 }, {}));
+  const [bad] = pages.flatMap(({ unreadable }) => unreadable);
+  if (bad) throw new Error(`Line ${bad.line}: ${bad.error.message}`);
+  return pages.flatMap(({ items }) => items);
+}

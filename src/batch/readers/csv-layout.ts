@@ -1,18 +1,11 @@
-// Finds the delimiter and the header at the top of a CSV file.
-import { parse } from 'csv-parse/sync';
-import { logIgnored } from '../../support/debug.js';
+// Finds where each column of a CSV file is, from the rows at its top.
 import { quote } from '../../support/text.js';
-import { conversionError, countOf, type Block } from './text.js';
+import { findHeader, unsureDelimiterError, unsureTitleError } from './csv-header.js';
+import type { CsvFormat } from './csv-syntax.js';
+import { HEAD_LINES, fitsColumns, rowsAtTop, type TopRow } from './csv-top-rows.js';
+import { conversionError, type Block } from './text.js';
 
 const DELIMITERS = [',', ';', '\t', '|'];
-const HEAD_LINES = 100;
-/** The most lines that a header with line breaks in its names may take. */
-const HEADER_LINES = 10;
-
-export interface CsvFormat {
-  readonly delimiter: string;
-  readonly quote: string | false;
-}
 
 export interface Layout extends CsvFormat {
   /** The first line after the header. */
@@ -23,6 +16,8 @@ export interface Layout extends CsvFormat {
   readonly headings: readonly string[];
   /** The most cells that a row may have. The cells beyond the headings have to be empty. */
   readonly width: number;
+  /** The indexes that have no heading and no name. Their cells have to be empty, because they would be dropped. */
+  readonly unnamed: readonly number[];
 }
 
 /** The columns and the format that the reader's options ask for. */
@@ -33,25 +28,6 @@ export interface RequestedLayout {
   readonly quote: string | false;
 }
 
-/** A row at the top of the file, parsed with one of the possible delimiters. */
-interface CandidateRow extends CsvFormat {
-  readonly line: number;
-  readonly nextLine: number;
-  /** The row's cells, without any empty cells at the end. */
-  readonly cells: readonly string[];
-  /** The number of cells, including the empty cells at the end. */
-  readonly width: number;
-}
-
-export const parseRows = (text: string, format: CsvFormat): string[][] =>
-  parse(text, {
-    delimiter: format.delimiter,
-    quote: format.quote,
-    record_delimiter: '\n',
-    relax_column_count: true,
-    trim: true,
-  });
-
 /** Normalizes a heading for comparison, so that case, spaces, `_` and `-` make no difference. */
 export const headingKey = (name: string): string =>
   name
@@ -59,10 +35,11 @@ export const headingKey = (name: string): string =>
     .toLowerCase()
     .replace(/[\s_-]/g, '');
 
-const countFilledCells = ({ cells }: CandidateRow) => cells.filter(Boolean).length;
+const countFilledCells = ({ cells }: TopRow) => cells.filter(Boolean).length;
 
 export function findLayout(head: Block, requested: RequestedLayout): Layout {
-  const parses = (requested.delimiter ? [requested.delimiter] : DELIMITERS).map((delimiter) =>
+  const known = requested.delimiter ?? /^sep=(.)\n/.exec(head.text)?.[1];
+  const parses = (known ? [known] : DELIMITERS).map((delimiter) =>
     rowsAtTop(head, { delimiter, quote: requested.quote }),
   );
   const layout = chooseLayout(parses, head, requested);
@@ -72,7 +49,7 @@ export function findLayout(head: Block, requested: RequestedLayout): Layout {
   return { ...layout, width: Math.max(layout.width, paddedWidth(rows)) };
 }
 
-function chooseLayout(parses: readonly CandidateRow[][], head: Block, requested: RequestedLayout): Layout {
+function chooseLayout(parses: readonly TopRow[][], head: Block, requested: RequestedLayout): Layout {
   if (requested.names === undefined) return layoutOfHeader(parses, head);
   return requested.header
     ? layoutByNames(parses, requested.names)
@@ -83,35 +60,14 @@ function chooseLayout(parses: readonly CandidateRow[][], head: Block, requested:
  * Returns the width of the rows if all are padded alike, and otherwise 0. Some programs end every row with a delimiter.
  * An extra cell may also come from an unquoted value such as `1,5`, so rows that all look like that do not count.
  */
-function paddedWidth(rows: readonly CandidateRow[]): number {
-  const mayHaveSplitNumber = ({ cells, delimiter }: CandidateRow) => /\d,\d/.test(cells.join(delimiter));
+function paddedWidth(rows: readonly TopRow[]): number {
+  const mayHaveSplitNumber = ({ cells, delimiter }: TopRow) => /\d,\d/.test(cells.join(delimiter));
   const isPadded = rows.every(({ width }) => width === rows[0]?.width) && !rows.every(mayHaveSplitNumber);
   return (isPadded && rows[0]?.width) || 0;
 }
 
-/** Parses the first lines of the file. A line that cannot be parsed, such as a title, is left out. */
-function rowsAtTop(head: Block, format: CsvFormat): CandidateRow[] {
-  const lines = head.text.split('\n', HEAD_LINES);
-  const rows = [] as CandidateRow[];
-  for (let index = 0; index < lines.length; index++) {
-    let span = 1;
-    const text = () => lines.slice(index, index + span).join('\n');
-    while (format.quote && span < HEADER_LINES && countOf(format.quote, text()) % 2 === 1) span++;
-    try {
-      const [row = []] = parseRows(text(), format);
-      const cells = row.slice(0, row.findLastIndex(Boolean) + 1);
-      if (cells.length > 0)
-        rows.push({ ...format, cells, width: row.length, line: head.line + index, nextLine: head.line + index + span });
-      index += span - 1;
-    } catch (error) {
-      logIgnored('trying a delimiter on the first lines of a CSV file', error);
-    }
-  }
-  return rows;
-}
-
-function layoutByNames(parses: readonly CandidateRow[][], names: readonly string[]): Layout {
-  const missingFrom = ({ cells }: CandidateRow) => {
+function layoutByNames(parses: readonly TopRow[][], names: readonly string[]): Layout {
+  const missingFrom = ({ cells }: TopRow) => {
     const keys = new Set(cells.map(headingKey));
     return names.filter((name) => !keys.has(headingKey(name)));
   };
@@ -130,35 +86,35 @@ function layoutByNames(parses: readonly CandidateRow[][], names: readonly string
   return layoutAt(header, names);
 }
 
-/** Takes as the header the first row that is at least as wide as most rows are. */
-function layoutOfHeader(parses: readonly CandidateRow[][], head: Block): Layout {
-  const votes = parses.flatMap((rows) =>
-    rows.map((row) => ({ row, rows, alike: rows.filter(({ cells }) => cells.length === row.cells.length).length })),
+/** Names every column. One that has values but no heading is named by its place, as in `column1`. */
+function layoutOfHeader(parses: readonly TopRow[][], head: Block): Layout {
+  const header = findHeader(parses, head.line);
+  const layout = layoutAt(header, header.cells.filter(headingKey).map(camelCase));
+  const records = parses.flat().filter(({ delimiter, line }) => delimiter === header.delimiter && line > header.line);
+  const headless = [...layout.headings.keys()].filter((index) => layout.headings[index] === '');
+  const nameAt = (index: number) => `column${index + 1}`;
+  const filled = headless.filter(
+    (index) => records.some(({ cells }) => cells[index]) && !layout.headings.includes(nameAt(index)),
   );
-  const isSplit = ({ row }: (typeof votes)[number]) => Number(row.cells.length > 1);
-  const [usual] = votes.sort(
-    (a, b) => isSplit(b) - isSplit(a) || b.alike - a.alike || b.row.cells.length - a.row.cells.length,
-  );
-  const header = usual?.rows.find(({ cells }) => cells.length >= usual.row.cells.length);
-  if (header === undefined) throw conversionError('the file has no header.', head.line);
-  refuseRecordsAbove(header, parses, 2);
-  return layoutAt(header, header.cells.filter(Boolean).map(camelCase));
+  const columns = [...layout.columns, ...filled.map((index) => [nameAt(index), index] as const)];
+  return {
+    ...layout,
+    columns: columns.sort(([, one], [, other]) => one - other),
+    unnamed: headless.filter((index) => !filled.includes(index)),
+  };
 }
 
 function layoutInOrder(
-  parses: readonly CandidateRow[][],
+  parses: readonly TopRow[][],
   names: readonly string[],
   head: Block,
   requested: RequestedLayout,
 ): Layout {
-  const fits = (rows: readonly CandidateRow[]) =>
-    rows.filter(({ cells }) => cells.length > 1 && cells.length <= names.length).flatMap(({ cells }) => cells).length;
+  const fits = (rows: readonly TopRow[]) =>
+    rows.filter((row) => row.width > 1 && fitsColumns(row, names.length)).length;
   const [best, second] = parses.toSorted((a, b) => fits(b) - fits(a));
   if (best?.[0] && second?.[0] && fits(best) > 0 && fits(best) === fits(second))
-    throw conversionError(
-      `both ${quote(best[0].delimiter)} and ${quote(second[0].delimiter)} could be the delimiter. Set 'delimiter'.`,
-      best[0].line,
-    );
+    throw unsureDelimiterError(best[0], second[0]);
   return {
     delimiter: best?.[0]?.delimiter ?? requested.delimiter ?? ',',
     quote: requested.quote,
@@ -166,22 +122,19 @@ function layoutInOrder(
     columns: names.map((name, index) => [name, index]),
     headings: names.map(headingKey),
     width: names.length,
+    unnamed: [],
   };
 }
 
-function refuseRecordsAbove(header: CandidateRow, parses: readonly CandidateRow[][], width: number): void {
+function refuseRecordsAbove(header: TopRow, parses: readonly TopRow[][], width: number): void {
   const above = parses
     .flat()
     .find((row) => row.delimiter === header.delimiter && row.line < header.line && countFilledCells(row) >= width);
-  if (above)
-    throw conversionError(
-      `it may be a title or a record, above what seems the header on line ${header.line}. If it is a title, set 'skipLines'.`,
-      above.line,
-    );
+  if (above) throw unsureTitleError(above, header);
 }
 
 function layoutAt(
-  { delimiter, quote: quoteCharacter, cells, width, line, nextLine }: CandidateRow,
+  { delimiter, quote: quoteCharacter, cells, width, line, nextLine }: TopRow,
   names: readonly string[],
 ): Layout {
   const headings = cells.map(headingKey);
@@ -191,7 +144,7 @@ function layoutAt(
       throw conversionError(`the header has the column ${quote(name)} twice.`, line);
     return [name, index] as const;
   });
-  return { delimiter, quote: quoteCharacter, firstLine: nextLine, columns, headings, width };
+  return { delimiter, quote: quoteCharacter, firstLine: nextLine, columns, headings, width, unnamed: [] };
 }
 
 /** `Payer Name`, `PAYER_NAME` and `payerName` are all `payerName`. */

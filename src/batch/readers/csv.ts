@@ -1,12 +1,12 @@
-import { CsvError } from 'csv-parse/sync';
 import { invalidArgument } from '../../support/errors.js';
 import { getOwn, isRecord, setOwn } from '../../support/objects.js';
 import { checkOptions, checkValue, is, type Rules } from '../../support/options.js';
 import { quote } from '../../support/text.js';
 import type { Reader } from '../steps/api.js';
-import { findLayout, headingKey, parseRows, type Layout, type RequestedLayout } from './csv-layout.js';
+import { findLayout, headingKey, type Layout, type RequestedLayout } from './csv-layout.js';
+import { QuoteScanner, parseRows } from './csv-syntax.js';
 import { FILE_RULES, fileReader, type FileOptions, type FileRecord } from './file-reader.js';
-import { MAX_RECORD_LENGTH, conversionError, countOf, type Block } from './text.js';
+import { MAX_RECORD_LENGTH, conversionError, countOf, fromLine, type Block } from './text.js';
 import { VALUE_RULES, cellReader, typeRule, type ColumnType, type ValueOf, type ValueOptions } from './values.js';
 
 type Columns = readonly string[] | Readonly<Record<string, ColumnType>>;
@@ -64,73 +64,66 @@ export function csvReader<const Given extends Columns = readonly string[]>(
   ) as Reader<RecordOf<Given>>;
 }
 
+type RowReader = (cells: readonly string[]) => unknown;
+
 async function* recordsIn(
   blocks: AsyncIterable<Block>,
   requested: RequestedLayout,
   readerFor: (name: string) => (text: string) => unknown,
 ): AsyncGenerator<FileRecord<unknown>[]> {
-  let file: { readonly layout: Layout; readonly read: (cells: readonly string[]) => unknown } | undefined;
-  /** Text that ends inside a quoted value, and is held until the closing quote arrives. */
-  let pending: Block | undefined;
-  let quotes = 0;
+  let file: { readonly layout: Layout; readonly read: RowReader; readonly quotes: QuoteScanner } | undefined;
+  /** Blocks that end inside a quoted value are held until the closing quote arrives. */
+  let pending: Block[] = [];
   for await (let block of blocks) {
     if (file === undefined) {
       const layout = findLayout(block, requested);
-      file = { layout, read: rowReader(layout, readerFor) };
-      block = {
-        text: block.text
-          .split('\n')
-          .slice(layout.firstLine - block.line)
-          .join('\n'),
-        line: layout.firstLine,
-      };
+      file = { layout, read: rowReader(layout, readerFor), quotes: new QuoteScanner(layout) };
+      block = fromLine(layout.firstLine, block);
     }
-    if (requested.quote) quotes += countOf(requested.quote, block.text);
-    pending = pending ? { text: pending.text + block.text, line: pending.line } : block;
-    if (quotes % 2 === 1 && pending.text.length <= MAX_RECORD_LENGTH) continue;
-    yield recordsOf(pending, file.layout, file.read);
-    pending = undefined;
+    file.quotes.scan(block);
+    pending.push(block);
+    if (!file.quotes.isWithinQuotes) {
+      yield recordsOf(pending, file.layout, file.read);
+      pending = [];
+    } else if (pending.reduce((length, { text }) => length + text.length, 0) > MAX_RECORD_LENGTH) break;
   }
-  if (file && pending) yield recordsOf(pending, file.layout, file.read);
+  if (file?.quotes.isWithinQuotes) throw file.quotes.unclosedQuoteError();
   if (file === undefined && requested.header) throw conversionError('The file is empty, and has not even a header.');
 }
 
-function recordsOf(block: Block, layout: Layout, read: (cells: readonly string[]) => unknown): FileRecord<unknown>[] {
+function recordsOf(blocks: readonly Block[], layout: Layout, read: RowReader): FileRecord<unknown>[] {
   const records = [] as FileRecord<unknown>[];
   const { headings } = layout;
   const isHeader = (cells: readonly string[]) =>
-    headings.length > 1 && headings.every((heading, index) => heading === headingKey(cells[index] ?? ''));
-  let next = block.line;
-  for (const cells of parseBlock(block, layout)) {
-    const text = cells.join();
+    headings.length > 1 &&
+    headings.every((heading, index) => heading === headingKey(cells[index] ?? '')) &&
+    !cells.slice(headings.length).some(Boolean);
+  let next = blocks[0]?.line ?? 1;
+  for (const parsed of parseRows(blocks.map(({ text }) => text).join(''), layout)) {
+    // The text keeps LF for every line end, because its hash is part of stored positions.
+    const text = parsed.join();
     const line = next;
     next += 1 + countOf('\n', text);
+    const cells = next === line + 1 ? parsed : withOriginalLineEnds(parsed, line, blocks);
     if (text.length >= cells.length && !isHeader(cells)) records.push({ line, text, read: () => read(cells) });
   }
   return records;
 }
 
-function parseBlock({ text, line }: Block, layout: Layout): string[][] {
-  try {
-    return parseRows(text, layout);
-  } catch (error) {
-    if (!(error instanceof CsvError)) throw error;
-    if (error.code === 'CSV_QUOTE_NOT_CLOSED') {
-      const before = text.slice(0, text.lastIndexOf(layout.quote as string));
-      throw conversionError('a quote is not closed, or its value is longer than 16 MiB.', line + countOf('\n', before));
-    }
-    const advice = "Put the value in quotes and double those within it, or set 'quote' to false.";
-    throw conversionError(
-      `a quote stands in the middle of a value, or an earlier one is not closed. ${advice}`,
-      line + Number(error.lines) - 1,
-    );
-  }
+function withOriginalLineEnds(cells: readonly string[], firstLine: number, blocks: readonly Block[]): string[] {
+  let next = firstLine;
+  const nextLineEnd = () => {
+    const line = next;
+    next++;
+    return blocks.findLast((block) => block.line <= line)?.lineEndOf?.(line) ?? '\n';
+  };
+  return cells.map((cell) => cell.replaceAll('\n', nextLineEnd));
 }
 
 function rowReader(
-  { columns, headings, width, delimiter }: Layout,
+  { columns, headings, width, delimiter, unnamed }: Layout,
   readerFor: (name: string) => (text: string) => unknown,
-) {
+): RowReader {
   const readers = columns.map(([name, index]) => ({ name, index, read: readerFor(name) }));
   return (cells: readonly string[]) => {
     if (
@@ -140,6 +133,8 @@ function rowReader(
       const advice = cells.length > headings.length ? ` A value with ${quote(delimiter)} in it needs quotes.` : '';
       throw conversionError(`It has ${cells.length} values, not ${headings.length}.${advice}`);
     }
+    for (const index of unnamed)
+      if (cells[index]) throw conversionError(`Its column ${index + 1} has a value, but no heading. Give it one.`);
     const record = {};
     for (const { name, index, read } of readers) setOwn(record, name, read(cells[index] as string));
     return record;

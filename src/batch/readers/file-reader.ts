@@ -3,7 +3,7 @@ import { createHash } from 'node:crypto';
 import { checkValue, is, type Rules } from '../../support/options.js';
 import { NonRetryableStepError } from '../failure.js';
 import type { Page, Reader } from '../steps/api.js';
-import { encodingRule, readBlocks, type Block } from './text.js';
+import { encodingRule, fromLine, readBlocks, type Block } from './text.js';
 
 export interface FileOptions {
   /** Default: that of the byte-order mark, or else UTF-16, UTF-8 or Windows-1252, whichever the file is. */
@@ -57,14 +57,8 @@ export function fileReader<Item>(
 
 async function* skipLeadingLines(lines: number, blocks: AsyncIterable<Block>): AsyncGenerator<Block> {
   for await (const block of blocks) {
-    if (block.line > lines) yield block;
-    else {
-      const text = block.text
-        .split('\n')
-        .slice(lines - block.line + 1)
-        .join('\n');
-      if (text !== '') yield { text, line: lines + 1 };
-    }
+    const rest = block.line > lines ? block : fromLine(lines + 1, block);
+    if (rest.text !== '') yield rest;
   }
 }
 

@@ -16,6 +16,14 @@ export interface Block {
   readonly text: string;
   /** The number of the block's first line, counted from 1. */
   readonly line: number;
+  /** What ends one of these lines in the file. */
+  readonly lineEndOf?: (line: number) => string | undefined;
+}
+
+/** The rest of a block, from one of its lines on. */
+export function fromLine(line: number, block: Block): Block {
+  const lines = block.text.split('\n');
+  return { ...block, text: lines.slice(line - block.line).join('\n'), line };
 }
 
 export const encodingRule = is.rule("an encoding, such as 'utf-8' or 'shift_jis'", (value) => {
@@ -45,8 +53,9 @@ export async function* readBlocks(file: string | URL, given: string | undefined)
   let buffered = Buffer.alloc(0);
   let line = 1;
   const take = (end: number): Block => {
-    const text = normalize((decoder as Decoder).decode(buffered.subarray(0, end), line), line);
-    const block = { text, line };
+    const decoded = (decoder as Decoder).decode(buffered.subarray(0, end), line);
+    const text = normalize(decoded, line);
+    const block = { text, line, lineEndOf: lineEndsIn(decoded, line) };
     buffered = buffered.subarray(end);
     line += countOf('\n', text);
     return block;
@@ -61,6 +70,15 @@ export async function* readBlocks(file: string | URL, given: string | undefined)
   }
   decoder ??= new Decoder(buffered, given);
   if (buffered.length > 0) yield take(buffered.length);
+}
+
+/** Few records have a line end within a value, so the line ends are looked for only on demand. */
+function lineEndsIn(decoded: string, firstLine: number): Block['lineEndOf'] {
+  let lineEnds: readonly string[] | undefined;
+  return (line) => {
+    lineEnds ??= decoded.match(/\r\n?|\n/g) ?? [];
+    return lineEnds[line - firstLine];
+  };
 }
 
 /**

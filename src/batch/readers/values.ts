@@ -65,15 +65,17 @@ export function cellReader(column: string, type: ColumnType, options: ValueOptio
 }
 
 /**
- * Matches a sign, digits that may be grouped, and a fraction. Groups of two digits are allowed, as written in India.
+ * Matches a sign, digits that may be grouped, a fraction and an exponent. Groups of two digits are allowed, as written in India.
  */
 const numberWith = (mark: string, other: string) =>
   new RegExp(
-    `^([-+\u2212]?)(\\d*|[1-9]\\d{0,2}([${other} '\u2019\u00a0\u202f])(?:\\d{2,3}\\3)*\\d{3})(?:[${mark}](\\d*))?$`,
+    `^([-+\u2212]?)(\\d*|[1-9]\\d{0,2}([${other} '\u2019\u00a0\u202f])(?:\\d{2,3}\\3)*\\d{3})(?:[${mark}](\\d*))?(?:[eE]([-+]?\\d{1,3}))?$`,
   );
 const NUMBERS = { '.': numberWith('.', ','), ',': numberWith(',', '.') };
 const PLAIN = /^-?(?:0|[1-9]\d*)(?:\.\d\d?)?$/;
 const AMBIGUOUS = /^[-+\u2212]?[1-9]\d{0,2}[.,]\d{3}$/;
+/** A spreadsheet shows a number of twelve digits or more with at most six, and saves it as it shows it. */
+const SHORTENED = /^[-+]?\d[.,]\d{4,5}E\+(?:1[1-9]|[2-9]\d)$/;
 
 function decimals({ decimalMark }: ValueOptions): Parse {
   const mark = decimalMark ?? '.';
@@ -82,10 +84,11 @@ function decimals({ decimalMark }: ValueOptions): Parse {
     if (mark === '.' && PLAIN.test(text)) return text;
     if (decimalMark === undefined && AMBIGUOUS.test(text))
       return { problem: "may be thousands or a fraction. Set 'decimalMark' to '.' or ','" };
-    const [, sign, whole = '', , fraction = ''] = NUMBERS[mark].exec(text) ?? [];
+    if (SHORTENED.test(text)) return { problem: 'a spreadsheet seems to have rounded. Export it with all its digits' };
+    const [, sign, whole = '', , fraction = '', exponent = '0'] = NUMBERS[mark].exec(text) ?? [];
     if (whole + fraction !== '') {
-      const digits = whole.replace(/\D/g, '').replace(/^0+/, '') || '0';
-      return `${sign && sign !== '+' ? '-' : ''}${digits}${fraction && `.${fraction}`}`;
+      const digits = plainDigits(whole.replace(/\D/g, ''), fraction, Number(exponent));
+      return `${sign && sign !== '+' ? '-' : ''}${digits}`;
     }
     const hasOtherMark = /\d/.test(text) && NUMBERS[other].test(text);
     return {
@@ -94,6 +97,15 @@ function decimals({ decimalMark }: ValueOptions): Parse {
         : 'is no plain number',
     };
   };
+}
+
+/** Moves the decimal point by the exponent within the text, so that no digit is rounded. */
+function plainDigits(whole: string, fraction: string, exponent: number): string {
+  const point = whole.length + exponent;
+  const digits = '0'.repeat(Math.max(0, -point)) + (whole + fraction).padEnd(point, '0');
+  const before = digits.slice(0, Math.max(0, point)).replace(/^0+/, '') || '0';
+  const after = digits.slice(Math.max(0, point));
+  return after === '' ? before : `${before}.${after}`;
 }
 
 function integers(options: ValueOptions): Parse {

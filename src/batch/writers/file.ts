@@ -3,14 +3,14 @@ import { copyFile, open, rename, stat } from 'node:fs/promises';
 import { fileURLToPath } from 'node:url';
 import { ignoreError } from '../../support/debug.js';
 import { invalidArgument } from '../../support/errors.js';
-import { isObject } from '../../support/objects.js';
 import { checkOptions, checkValue, is } from '../../support/options.js';
 import { quote } from '../../support/text.js';
 import { NonRetryableStepError } from '../failure.js';
 import { fileRule } from '../readers/file-reader.js';
 import type { StepContext, Writer } from '../steps/api.js';
 import { toPlainJson } from '../stored-json.js';
-import { accessorsOf, selectionRule, type ColumnSelection } from './columns.js';
+import { selectionRule, type ColumnSelection } from './columns.js';
+import { csvFormat } from './csv-format.js';
 
 /** Without `columns` or `line`, each item is a line of JSON. */
 export interface FileWriterOptions<Item> {
@@ -18,11 +18,18 @@ export interface FileWriterOptions<Item> {
   readonly columns?: ColumnSelection<Item>;
   /** The delimiter of CSV. Default: a comma. */
   readonly delimiter?: string;
+  /** Puts `'` before a CSV cell whose text a spreadsheet would run as a formula. Default true. */
+  readonly escapeFormulas?: boolean;
   /** Formats an item as one line, without the line terminator. */
   readonly line?: (item: Item) => string;
 }
 
-const RULES = { columns: selectionRule, delimiter: is.oneOf(',', ';', '\t', '|'), line: is.function };
+const RULES = {
+  columns: selectionRule,
+  delimiter: is.oneOf(',', ';', '\t', '|'),
+  escapeFormulas: is.boolean,
+  line: is.function,
+};
 
 /**
  * Writes UTF-8 to `<file>.<id>.part`, which replaces the file when the step completes. The position is the committed
@@ -71,20 +78,3 @@ export function fileWriter<Item>(file: string | URL, options: FileWriterOptions<
 
 const sizeOf = async (name: string) =>
   (await stat(name).catch(ignoreError('reading the size of an output file')))?.size;
-
-function csvFormat<Item>({ columns, delimiter = ',' }: FileWriterOptions<Item>) {
-  const accessors = accessorsOf(columns, 'fileWriter()');
-  const escape = (text: string) =>
-    text.includes(delimiter) || /["\r\n]|^\s|\s$/.test(text) ? `"${text.replaceAll('"', '""')}"` : text;
-  const row = (values: readonly unknown[]) => values.map((value) => escape(textOf(value))).join(delimiter);
-  return {
-    header: `${row(accessors.map(([name]) => name))}\n`,
-    line: (item: Item) => row(accessors.map(([, valueOf]) => valueOf(item))),
-  };
-}
-
-function textOf(value: unknown): string {
-  if (typeof value === 'string') return value;
-  const plain: unknown = JSON.parse(toPlainJson(value));
-  return isObject(plain) ? JSON.stringify(plain) : String((plain as string | number | boolean | null) ?? '');
-}
