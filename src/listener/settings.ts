@@ -151,12 +151,7 @@ export function listenerSettings(
     transacted: all.transacted ?? false,
     stuckAfter: Math.max(MIN_STUCK_AFTER, all.timeout ?? 0),
     resend: handler.retry.mode === 'resend' ? handler.retry : undefined,
-    circuitBreaker: all.circuitBreaker
-      ? thresholds.reduce<Required<CircuitBreakerOptions>>(
-          (merged, given) => ({ ...merged, ...defined(given) }),
-          DEFAULT_CIRCUIT_BREAKER,
-        )
-      : undefined,
+    circuitBreaker: all.circuitBreaker ? circuitBreakerOf(thresholds) : undefined,
     whenExhausted: exhaustionIn(overrides) ?? exhaustionIn(own) ?? exhaustionIn(defaults) ?? 'deadLetter',
     deadLetter: all.deadLetter === undefined ? undefined : resolveDestination(all.deadLetter, resolver),
     autoStart: all.autoStart ?? true,
@@ -226,4 +221,11 @@ export function checkConcurrency(
 export function prefetchFor({ prefetch, batch }: ListenerSettings, concurrency: number): number {
   const size = batch?.size ?? 1;
   return Math.max(concurrency * size, prefetch ?? Math.min(concurrency * Math.max(10, 2 * size), MAX_PREFETCH));
+}
+
+/** The default `maxDelay` gives way to a longer `initialDelay`, which it would otherwise cut short. */
+function circuitBreakerOf(layers: readonly CircuitBreakerOptions[]): Required<CircuitBreakerOptions> {
+  const given = layers.reduce<CircuitBreakerOptions>((merged, layer) => ({ ...merged, ...defined(layer) }), {});
+  const maxDelay = Math.max(DEFAULT_CIRCUIT_BREAKER.maxDelay, given.initialDelay ?? 0);
+  return { ...DEFAULT_CIRCUIT_BREAKER, maxDelay, ...given };
 }

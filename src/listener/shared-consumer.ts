@@ -73,7 +73,8 @@ function checkTypeIsFree({ handlers, destination }: ListenerSettings, { type, na
   const rival = handlers.find((other) => other.type === type);
   if (rival === undefined) return;
   const messages = type === undefined ? 'that no other handler takes' : `of the type ${quote(type)}`;
-  const problem = `Both ${quote(rival.name)} and ${quote(name)} would get the messages ${messages} from the ${describeDestination(destination)}.`;
+  const both = rival.name === name ? 'Two handlers' : `Both ${quote(rival.name)} and ${quote(name)}`;
+  const problem = `${both} would get the messages ${messages} from the ${describeDestination(destination)}.`;
   throw invalidArgument(`${problem} Give each its own 'type'. To run more handlers at once, raise 'concurrency'.`);
 }
 
@@ -94,6 +95,8 @@ function conflictingOption(listener: ListenerSettings, joining: ListenerSettings
 }
 
 function conflictError(listener: ListenerSettings, joining: ListenerSettings, option: string): JmsError {
-  const problem = `The handler ${quote(joining.name)} shares the consumer of ${quote(listener.name)} on the ${describeDestination(listener.destination)}, but differs in the option '${option}'.`;
+  const [{ type }] = joining.handlers;
+  const handler = joining.name === listener.name && type !== undefined ? `for ${quote(type)}` : quote(joining.name);
+  const problem = `The handler ${handler} shares the consumer of ${quote(listener.name)} on the ${describeDestination(listener.destination)}, but differs in the option '${option}'.`;
   return invalidArgument(`${problem} Give every handler of that consumer the same value.`);
 }

@@ -3,6 +3,7 @@ import type { Message, ReceivedMessage } from '../message/message.js';
 import { messageRule, type SendResult } from '../message/outgoing.js';
 import { isObject } from '../support/objects.js';
 import { checkValue, is, type Rule } from '../support/options.js';
+import { callHook } from './hook-call.js';
 import { misspeltHooks } from './misspelt-hooks.js';
 
 /** A send, as a middleware sees it. */
@@ -43,7 +44,11 @@ const isMiddleware = (value: unknown) => {
 export const middlewareRule: Rule = {
   expected: 'an array of objects with send() or handle()',
   test: (value) => Array.isArray(value) && value.every(isMiddleware),
-  hint: (value) => ['', ...misspeltHooks(Array.isArray(value) ? value : [])].join(' '),
+  hint: (value) => {
+    const list: readonly unknown[] = Array.isArray(value) ? value : [];
+    const faulty = list.findIndex((each) => !isMiddleware(each));
+    return ['', ...(faulty < 0 ? [] : [`The one at index ${faulty} is not.`]), ...misspeltHooks(list)].join(' ');
+  },
 };
 
 export function sendThrough(
@@ -57,12 +62,12 @@ export function sendThrough(
     checkValue('What a middleware passes to next()', message, messageRule);
     return sendThrough(middleware.slice(1), { ...call, message }, send);
   };
-  return first.send ? first.send(call, next) : next();
+  return first.send ? callHook(first.send.bind(first, call), next) : next();
 }
 
 export function handleThrough(middleware: readonly Middleware[], call: HandleCall, handle: () => unknown): unknown {
   const [first] = middleware;
   if (first === undefined) return handle();
   const next = async () => await handleThrough(middleware.slice(1), call, handle);
-  return first.handle ? first.handle(call, next) : next();
+  return first.handle ? callHook(first.handle.bind(first, call), next) : next();
 }

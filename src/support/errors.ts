@@ -1,3 +1,4 @@
+import { brandErrorClass } from './error-brands.js';
 import { types } from 'node:util';
 import { isObject } from './objects.js';
 import { printable, truncate } from './text.js';
@@ -34,6 +35,10 @@ export type JmsErrorCode = keyof typeof RETRYABLE;
 
 /** The base of every error that jmskit raises. */
 export class JmsError extends Error {
+  static {
+    brandErrorClass(this, 'JmsError');
+  }
+
   override readonly name: string = 'JmsError';
   readonly code: JmsErrorCode;
   /** Whether the same call may succeed when it is made again. */
@@ -48,6 +53,10 @@ export class JmsError extends Error {
 
 /** A send that the broker did not confirm. It has the `code` of its `cause`. */
 export class SendError extends JmsError {
+  static {
+    brandErrorClass(this, 'SendError');
+  }
+
   override readonly name = 'SendError';
   /** `failed`: the broker does not have the message. `unknown`: it may have, so sending again may duplicate it. */
   readonly outcome: 'failed' | 'unknown';
@@ -68,6 +77,10 @@ export interface ValidationIssue {
 
 /** A payload that its destination's schema refused. */
 export class ValidationError extends JmsError {
+  static {
+    brandErrorClass(this, 'ValidationError');
+  }
+
   override readonly name = 'ValidationError';
   readonly issues: readonly ValidationIssue[];
 
@@ -79,6 +92,10 @@ export class ValidationError extends JmsError {
 
 /** A selector that does not parse, or that compares what cannot be compared. */
 export class InvalidSelectorError extends JmsError {
+  static {
+    brandErrorClass(this, 'InvalidSelectorError');
+  }
+
   override readonly name = 'InvalidSelectorError';
   /** The index into the selector's text, counted from 0. */
   readonly position: number;
@@ -91,6 +108,10 @@ export class InvalidSelectorError extends JmsError {
 
 /** Something that the connected broker cannot do. */
 export class UnsupportedFeatureError extends JmsError {
+  static {
+    brandErrorClass(this, 'UnsupportedFeatureError');
+  }
+
   override readonly name = 'UnsupportedFeatureError';
   readonly broker: string;
   readonly feature: string;
@@ -104,6 +125,10 @@ export class UnsupportedFeatureError extends JmsError {
 
 /** When a handler throws this, or an error that has it as a `cause`, the message is dead-lettered without a retry. */
 export class NonRetryableError extends JmsError {
+  static {
+    brandErrorClass(this, 'NonRetryableError');
+  }
+
   override readonly name: string = 'NonRetryableError';
 
   constructor(message: string, options?: { readonly cause?: unknown }) {
@@ -113,6 +138,10 @@ export class NonRetryableError extends JmsError {
 
 /** The answer of a listener with `replyOnError` that could not handle a request. */
 export class RemoteError extends JmsError {
+  static {
+    brandErrorClass(this, 'RemoteError');
+  }
+
   override readonly name = 'RemoteError';
   /** The `name` of the responder's error. */
   readonly remoteName: string;

@@ -40,7 +40,7 @@ export async function loadExternalPeer<Exports>(peer: Peer, importLiterally: () 
 /** The error for a peer that cannot run from within a bundle, and is not installed beside it. */
 export function notExternalError({ name, feature, install = name }: Peer, cause: unknown): JmsError {
   const problem = `${feature} needs the package ${name}, which does not run inside a bundle and is not installed beside this one.`;
-  const advice = `Mark it as external, as with esbuild's --external:${name}, and where the bundle runs: npm install ${install}`;
+  const advice = `It has to be external, as with esbuild's --external:${name}. Where the bundle runs: npm install ${install}`;
   return new JmsError('ILLEGAL_STATE', `${problem} ${advice}`, { cause });
 }
 

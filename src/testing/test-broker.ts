@@ -101,7 +101,8 @@ export function createTestBroker(options: TestBrokerOptions = {}): TestBroker {
     const throwIfEnded = () => {
       if (signal?.aborted) throw abortError(name, signal);
       if (!hasTimedOut) return;
-      const why = clock.busy > 0 ? 'a handler has not finished' : 'messages keep coming';
+      const why =
+        clock.busy > 0 ? 'a handler has not finished' : "messages keep coming, or a circuit breaker's probes do";
       throw new JmsError('TIMEOUT', `${name} timed out, as ${why}. Raise its 'timeout' if that is meant.`);
     };
     try {

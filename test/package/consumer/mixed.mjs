@@ -33,5 +33,12 @@ const transactional = required.Transactional()(sendAndFail, { kind: 'method' });
 const failure = await transactional().catch((error) => error);
 assert.ok(failure instanceof imported.NonRetryableError);
 assert.equal(await second.template.receive('out', { timeout: 0 }), undefined);
+
+// A bundler can give a process a second copy, whose errors have to be recognised too.
+for (const file of Object.keys(require.cache)) delete require.cache[file];
+const copy = require('jmskit');
+assert.notEqual(copy.JmsError, imported.JmsError);
+assert.ok(failure instanceof copy.NonRetryableError && failure instanceof copy.JmsError);
+assert.ok(!(failure instanceof copy.SendError) && !(failure instanceof class extends copy.JmsError {}));
 await Promise.all([first.close(), second.close()]);
 console.log('The same in both');
