@@ -3,6 +3,7 @@ import { isBytes, isDate, isMap, isSet } from '../support/built-ins.js';
 import { invalidArgument } from '../support/errors.js';
 import { isObject, isRecord, setOwn } from '../support/objects.js';
 import { describeValue } from '../support/text.js';
+import { JsonScalar, noteSourceText, sourceTextOf, withMicroseconds } from './sql/source-text.js';
 
 const MAX_DEPTH = 100;
 
@@ -21,8 +22,13 @@ const DECODERS: Readonly<Record<string, (text: string) => unknown>> = {
  * Serializes a value with sorted keys, so that equal values give equal text. `subject` begins the error message for a
  * value that cannot be stored.
  */
-export function toStored(value: unknown, subject: string): string {
+export function toStored(value: unknown, subject: string, { keepsSourceText = false } = {}): string {
   function encode(item: unknown, depth: number): unknown {
+    const source = keepsSourceText ? sourceTextOf(item) : undefined;
+    const encoded = encodeValue(item, depth);
+    return source === undefined ? encoded : { $sql: [encoded, source.text, source.typeId] };
+  }
+  function encodeValue(item: unknown, depth: number): unknown {
     if (typeof item === 'string' || typeof item === 'boolean' || item === null || item === undefined) return item;
     if (typeof item === 'number') return Number.isFinite(item) ? item : { $number: String(item) };
     if (typeof item === 'bigint') return { $bigint: String(item) };
@@ -45,6 +51,7 @@ export const fromStored = (text: string): unknown => decode(JSON.parse(text));
 function decode(item: unknown): unknown {
   if (Array.isArray(item)) return item.map(decode);
   if (!isObject(item)) return item;
+  if (Array.isArray(item.$sql)) return withSourceText(item.$sql as [unknown, string, number]);
   const decoded = {};
   for (const key of Object.keys(item)) {
     if (key[0] === '$' && key[1] !== '$') return DECODERS[key]?.(item[key] as string);
@@ -53,10 +60,19 @@ function decode(item: unknown): unknown {
   return decoded;
 }
 
+/** `$sql` holds a value of `sqlReader()` with the database's text and type, on its way to a remote worker. */
+function withSourceText([encoded, text, typeId]: [unknown, string, number]): object {
+  const decoded = decode(encoded);
+  const value = isObject(decoded) ? decoded : new JsonScalar(decoded as string | null);
+  noteSourceText(value, { text, typeId });
+  return value;
+}
+
 /** Serializes a value as ordinary JSON for other programs: a bigint becomes a string, and bytes become Base64. */
 export const toPlainJson = (value: unknown): string =>
   JSON.stringify(value ?? null, function (this: Record<string, unknown>, key, converted: unknown) {
     const original = this[key];
+    if (isDate(original) && typeof converted === 'string') return withMicroseconds(converted, original);
     if (isBytes(original)) return Buffer.from(original).toString('base64');
     if (isMap(original) || isSet(original)) return [...original] as unknown;
     return typeof converted === 'bigint' || (typeof converted === 'number' && !Number.isFinite(converted))

@@ -51,6 +51,8 @@ export const identifierRule = is.rule(
   (value) => is.name.test(value) && Buffer.byteLength(value as string) <= 63,
 );
 
+export const IN_FAILED_TRANSACTION = '25P02';
+
 export const sqlStateOf = (error: unknown): unknown => (isObject(error) ? error.code : undefined);
 
 /** A single connection can run only one transaction at a time, so its transactions queue on a mutex. */

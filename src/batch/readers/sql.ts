@@ -2,6 +2,8 @@ import { identifier, identifierRule, queryableRule, rowsOf, type Queryable } fro
 import { checkOptions, checkValue, is } from '../../support/options.js';
 import { quote } from '../../support/text.js';
 import { NonRetryableStepError } from '../failure.js';
+import { exactRows } from '../sql/exact-rows.js';
+import type { ResultWithFields } from '../sql/type-ids.js';
 import type { Reader } from '../steps/api.js';
 
 export interface SqlReaderOptions {
@@ -15,22 +17,11 @@ export interface SqlReaderOptions {
   readonly database?: Queryable;
 }
 
-interface ResultWithFields {
-  readonly rows: readonly unknown[];
-  readonly fields?: readonly { readonly name: string; readonly dataTypeID: number }[];
+interface KeyedRow extends Record<string, unknown> {
+  readonly jmskit_key: string;
+  /** Rows whose keys the database takes as equal, such as 2.0 and 2.00, have the same rank. */
+  readonly jmskit_rank: number;
 }
-
-/** The OIDs of the types `date` and `timestamp`, and of their arrays. */
-const ZONELESS = [1082, 1114, 1115, 1182];
-
-/**
- * Selects dates and timestamps without a time zone again as text, because a driver would convert them to Dates in this
- * machine's time zone. Of two result columns with the same name, the driver keeps the later.
- */
-const zonelessAsText = ({ fields = [] }: ResultWithFields) =>
-  fields
-    .filter(({ dataTypeID }) => ZONELESS.includes(dataTypeID))
-    .map(({ name }) => `to_json(q.${identifier(name)}) AS ${identifier(name)}`);
 
 export const columnsRule = is.rule(
   'the name of a column, or an array of them',
@@ -52,6 +43,8 @@ export function sqlReader<Row = Record<string, unknown>>(query: string, options:
   const after = `WHERE (${columns.join()}) > (${columns.map((_, index) => `$${values.length + index + 1}`).join()})`;
   // The key is read as text, because a timestamp is more precise than a Date.
   const keyText = `json_build_array(${columns.map((column) => `${column}::text`).join()})::text AS jmskit_key`;
+  const order = `ORDER BY ${columns.join()}`;
+  const rank = `(rank() OVER (${order}))::integer AS jmskit_rank`;
   const invalidKey = (problem: string) =>
     new NonRetryableStepError(
       `The 'key' of sqlReader() ${problem}, so rows would be missed. Add a column that tells them apart.`,
@@ -63,18 +56,20 @@ export function sqlReader<Row = Record<string, unknown>>(query: string, options:
       const nulls = `SELECT q.* ${from} WHERE ${columns.map((column) => `${column} IS NULL`).join(' OR ')} LIMIT 1`;
       const probe: ResultWithFields = await client.query(nulls, [...values]);
       if (probe.rows.length > 0) throw invalidKey('is null in some rows');
-      const select = `SELECT ${['q.*', ...zonelessAsText(probe), keyText].join()} ${from}`;
+      const exact = exactRows(probe.fields ?? []);
+      const select = `SELECT ${['q.*', ...exact.columns, keyText, rank].join()}`;
       for (let last = position as string | undefined; ;) {
-        const rows = await rowsOf<{ jmskit_key: string }>(
-          client,
-          `${select} ${last ? after : ''} ORDER BY ${columns.join()} LIMIT ${size + 1}`,
-          [...values, ...(last ? (JSON.parse(last) as string[]) : [])],
-        );
+        const page = `SELECT q.* ${from} ${last ? after : ''} ${order} LIMIT ${size + 1}`;
+        const rows = await rowsOf<KeyedRow>(client, `${select} FROM (${page}) q ${order}`, [
+          ...values,
+          ...(last ? (JSON.parse(last) as string[]) : []),
+        ]);
         const [next] = rows.splice(size);
-        last = rows.at(-1)?.jmskit_key;
-        if (last === undefined) return;
-        if (last === next?.jmskit_key) throw invalidKey(`is ${quote(last)} in several rows`);
-        yield { items: rows.map(({ jmskit_key, ...row }) => row as Row), position: last };
+        const final = rows.at(-1);
+        if (final === undefined) return;
+        last = final.jmskit_key;
+        if (final.jmskit_rank === next?.jmskit_rank) throw invalidKey(`is ${quote(last)} in several rows`);
+        yield { items: rows.map((row) => exact.complete(row) as Row), position: last };
         if (next === undefined) return;
       }
     },

@@ -22,7 +22,9 @@ export class WorkItemRepository {
   /** Inserts a work item for each input within the manager's transaction `db`, and resolves with their ids. */
   async add(db: Queryable, inputs: readonly unknown[], subject: string): Promise<string[]> {
     const insert = `INSERT INTO ${this.#repository.tables.workItems} (instance_id, step, id, input, checkpoint) VALUES ($1, $2, $3, $4, $5)`;
-    const workItems = inputs.map((input) => [randomUUID(), toStored(input, subject)] as const);
+    const workItems = inputs.map(
+      (input) => [randomUUID(), toStored(input, subject, { keepsSourceText: true })] as const,
+    );
     for (const workItem of workItems) await db.query(insert, [...this.#key, ...workItem, NO_CHECKPOINT]);
     return workItems.map(([id]) => id);
   }

@@ -33,6 +33,10 @@ export class ChunkTracker {
     return { counts: { ...counts, skipped: skips.length }, skips, skipLimit: this.#options.skip?.limit };
   }
 
+  get canSkip(): boolean {
+    return this.#options.skip !== undefined;
+  }
+
   async retrying<T>(phase: Phase, work: () => Promise<T>): Promise<T> {
     for (let attempt = 1; ; attempt++) {
       try {

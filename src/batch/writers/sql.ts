@@ -1,12 +1,12 @@
 import { identifier, identifierRule } from '../../database/client.js';
-import { isBytes, isDate } from '../../support/built-ins.js';
 import { invalidArgument } from '../../support/errors.js';
-import { isObject, setOwn } from '../../support/objects.js';
 import { checkOptions, checkValue } from '../../support/options.js';
 import { quote } from '../../support/text.js';
 import { columnsRule } from '../readers/sql.js';
+import { columnValue } from '../sql/column-values.js';
+import { prepareInsert, type Insert } from '../sql/insert-statement.js';
+import { sourceTextIn, sourceTextOf } from '../sql/source-text.js';
 import type { Writer } from '../steps/api.js';
-import { toPlainJson } from '../stored-json.js';
 import { accessorsOf, selectionRule, type ColumnSelection } from './columns.js';
 
 export interface SqlWriterOptions<Item> {
@@ -34,41 +34,29 @@ export function sqlWriter<Item>(table: string, options: SqlWriterOptions<NoInfer
     throw invalidArgument(`'upsertBy' names ${quote(unknownKey)}, which is not among the 'columns'.`);
 
   const target = [options.schema, table].flatMap((name) => (name === undefined ? [] : [identifier(name)])).join('.');
-  const list = names.map(identifier).join();
-  // PostgreSQL parses the values with the table's own column types, so a decimal keeps every digit.
-  const insert = `INSERT INTO ${target} (${list}) SELECT ${list} FROM json_populate_recordset(NULL::${target}, $1::text::json) ${onConflict(names, keys)}`;
+  /** The statement is built once for each execution, because the table may change between them. */
+  let prepared: { readonly executionId: string; readonly insert: Insert } | undefined;
 
   return {
-    async write(items, _, { db }) {
-      let rows = items.map((item) => {
+    async write(items, _, { db, executionId }) {
+      if (prepared === undefined || prepared.executionId !== executionId)
+        prepared = { executionId, insert: await prepareInsert(db, target, names, keys) };
+      const { insert } = prepared;
+      const columns = accessors.map(([name, valueOf], index) => ({
+        name,
+        valueOf,
+        alias: `c${index}`,
+        typeId: insert.typeIds[index] ?? 0,
+      }));
+      const rows = items.map((item) => {
         const row: Record<string, unknown> = {};
-        for (const [name, valueOf] of accessors) setOwn(row, name, asJson(valueOf(item)));
+        for (const { name, valueOf, alias, typeId } of columns) {
+          const value = valueOf(item);
+          row[alias] = columnValue(value, typeId, sourceTextOf(value) ?? sourceTextIn(item, name, value));
+        }
         return row;
       });
-      // One statement may not update a row twice, so only the last item for each key is kept.
-      if (keys.length > 0) rows = [...new Map(rows.map((row) => [keyOf(row, keys), row])).values()];
-      await db.query(insert, [JSON.stringify(rows)]);
+      await db.query(insert.text, [JSON.stringify(rows)]);
     },
   };
-}
-
-function onConflict(names: readonly string[], keys: readonly string[]): string {
-  if (keys.length === 0) return '';
-  const changes = names
-    .filter((name) => !keys.includes(name))
-    .map((name) => `${identifier(name)} = excluded.${identifier(name)}`);
-  return `ON CONFLICT (${keys.map(identifier).join()}) DO ${changes.length > 0 ? `UPDATE SET ${changes.join()}` : 'NOTHING'}`;
-}
-
-/** Returns a row's conflict key. A row with a null in its key conflicts with no other, so the row itself is its key. */
-const keyOf = (row: Record<string, unknown>, keys: readonly string[]) =>
-  keys.some((key) => row[key] === undefined || row[key] === null) ? row : JSON.stringify(keys.map((key) => row[key]));
-
-function asJson(value: unknown): unknown {
-  if (typeof value === 'bigint' || (typeof value === 'number' && !Number.isFinite(value))) return String(value);
-  if (!isObject(value)) return value;
-  if (isBytes(value)) return `\\x${Buffer.from(value).toString('hex')}`;
-  // `toISOString()` throws for an invalid date, which `JSON.stringify()` would turn into null.
-  if (isDate(value)) return value.toISOString();
-  return JSON.parse(toPlainJson(value));
 }
