@@ -1,15 +1,14 @@
-// Queries and transactions on the three kinds of client that users have: a pool of `pg`, PGlite, and a single
+// Queries and transactions on the kinds of client that users have: a pool of `pg`, PGlite, an ORM, and a single
 // connection with a `query` method.
 import { logIgnored } from '../support/debug.js';
 import { noop } from '../support/errors.js';
 import { Mutex } from '../support/mutex.js';
 import { isObject } from '../support/objects.js';
 import { is } from '../support/options.js';
+import { OrmDatabase } from './orms/orm-database.js';
+import type { Queryable } from './queryable.js';
 
-/** A client of PostgreSQL, such as a `Pool` or a `Client` of `pg`, or PGlite. */
-export interface Queryable {
-  query(text: string, values?: unknown[]): Promise<{ readonly rows: readonly unknown[] }>;
-}
+export type { Queryable };
 
 /** The type of the client that a handler queries with, unless the application names its own client type. */
 export interface SqlClient {
@@ -34,14 +33,28 @@ interface EmbeddedClient extends Queryable {
   listen(channel: string, callback: () => void): Promise<() => Promise<void>>;
 }
 
+interface DatabaseError {
+  readonly code?: unknown;
+  readonly cause?: { readonly code?: unknown };
+  readonly meta?: {
+    readonly code?: unknown;
+    readonly driverAdapterError?: { readonly cause?: { readonly originalCode?: unknown } };
+  };
+}
+
 export const queryableRule = is.objectWith('query');
 
 export const isPool = (database: Queryable): database is Pool => 'totalCount' in database && 'connect' in database;
+export const isEmitting = (database: Queryable): database is EmittingClient =>
+  is.objectWith('on', 'off').test(database);
 export const isEmbedded = (database: Queryable): database is EmbeddedClient =>
   is.objectWith('transaction', 'listen').test(database);
 
-export const rowsOf = async <Row>(client: Queryable, text: string, values: unknown[] = []): Promise<Row[]> =>
-  (await client.query(text, values)).rows as Row[];
+export const rowsOf = async <Row>(client: Queryable, text: string, values: unknown[] = []): Promise<Row[]> => {
+  const result = await client.query(text, values);
+  // An application's own wrapper around an ORM may give the rows alone.
+  return (Array.isArray(result) ? result : result.rows) as Row[];
+};
 
 export const identifier = (name: string): string => `"${name.replaceAll('"', '""')}"`;
 
@@ -53,7 +66,12 @@ export const identifierRule = is.rule(
 
 export const IN_FAILED_TRANSACTION = '25P02';
 
-export const sqlStateOf = (error: unknown): unknown => (isObject(error) ? error.code : undefined);
+/** Drizzle has the driver's error as the cause of its own, and Prisma has the code among its details. */
+export function sqlStateOf(error: unknown): unknown {
+  if (!isObject(error)) return undefined;
+  const { code, cause, meta } = error as DatabaseError;
+  return meta?.driverAdapterError?.cause?.originalCode ?? meta?.code ?? code ?? cause?.code;
+}
 
 /** A single connection can run only one transaction at a time, so its transactions queue on a mutex. */
 const transactionMutexes = new WeakMap<Queryable, Mutex>();
@@ -84,6 +102,11 @@ export async function inTransaction<T>(
     }
   }
   if (isEmbedded(database)) return database.transaction(work);
+  if (database instanceof OrmDatabase)
+    return database.transaction(async (client) => {
+      if (begin === READ_COMMITTED) await client.query('SET TRANSACTION ISOLATION LEVEL READ COMMITTED');
+      return work(client);
+    });
   if (isPool(database)) return withConnection(database, transact);
   const mutex = transactionMutexes.get(database) ?? new Mutex();
   transactionMutexes.set(database, mutex);

@@ -1,9 +1,6 @@
 // PostgreSQL's LISTEN, on each kind of client.
 import { Deferred } from '../support/deferred.js';
-import { is } from '../support/options.js';
-import { isEmbedded, isPool, withConnection, type EmittingClient, type Queryable } from './client.js';
-
-const isEmitting = (database: Queryable): database is EmittingClient => is.objectWith('on', 'off').test(database);
+import { isEmbedded, isEmitting, isPool, withConnection, type EmittingClient, type Queryable } from './client.js';
 
 /**
  * Calls `onNotification` for each notification on the channel, and also once when listening begins, because earlier

@@ -70,7 +70,7 @@ export class SchemaMigrator<Tables extends Versioned> {
   }
 
   async #migrate(client: Queryable, tables: Tables, schema: string | undefined): Promise<void> {
-    await client.query(`SELECT pg_advisory_xact_lock(${MIGRATION_LOCK})`);
+    await client.query(`SELECT pg_advisory_xact_lock(${MIGRATION_LOCK})::text`);
     // The schema and the table are looked up first, because `CREATE ... IF NOT EXISTS` needs the right to create even
     // when the object exists.
     const [found] = await rowsOf<{ has_schema: boolean; has_versions: boolean }>(

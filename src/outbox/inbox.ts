@@ -10,28 +10,32 @@ import { describeDestination } from '../message/destination.js';
 import { abortError } from '../support/abort.js';
 import { checkOptions, checkValue, is, type Rules } from '../support/options.js';
 import { describeValue } from '../support/text.js';
+import { asDatabase, clientRule } from '../database/application-database.js';
 import {
+  IN_FAILED_TRANSACTION,
   inTransaction,
-  queryableRule,
   rowsOf,
   sqlStateOf,
   type Queryable,
   type SqlClient,
 } from '../database/client.js';
+import { lendTransaction } from '../database/lent-transaction.js';
+import type { OrmClient } from '../database/orms/adapter.js';
+import { OrmDatabase } from '../database/orms/orm-database.js';
 import { TABLE_RULES, type TableOptions } from '../database/schema-migrator.js';
 import { MIGRATOR, tablesIn } from './tables.js';
 
 /** The options of `createInbox()`. */
 export interface InboxOptions extends TableOptions {
-  /** A pool, PGlite, or one connection that nothing else uses. */
-  readonly database: Queryable;
+  /** A pool, PGlite, an ORM's client, or one connection that nothing else uses. */
+  readonly database: Queryable | OrmClient;
   /** Milliseconds for which an id is remembered, or Infinity. Default: 30 days. */
   readonly retention?: number;
 }
 
 /** What a handler of an inbox gets beside the payload. */
 export interface InboxContext<Client = SqlClient> extends ListenerContext {
-  /** The client of the transaction that records the message. */
+  /** The transaction that records the message. With an ORM, it is that ORM's transaction. */
   readonly db: Client;
 }
 
@@ -61,11 +65,10 @@ export interface Inbox<Client = SqlClient> {
 
 const DAY = 86_400_000;
 const PRUNING = { interval: 60_000, rows: 1_000 };
-const IN_FAILED_TRANSACTION = '25P02';
 
 const RULES: Rules<InboxOptions> = {
   ...TABLE_RULES,
-  database: queryableRule,
+  database: clientRule,
   retention: is.rule('a number of milliseconds from 1, or Infinity', is.count.test),
 };
 
@@ -92,12 +95,14 @@ function storedKey(key: unknown, { destination }: ReceivedMessage, hasCustomKey:
 }
 
 /**
- * Creates an inbox. `Client` is the type of a connection of your database, such as `PoolClient`. It needs no closing.
+ * Creates an inbox. `Client` is the type of a connection of your database, such as `PoolClient`, or of
+ * your ORM's transaction. It needs no closing.
  */
 export function createInbox<Client = SqlClient>(options: InboxOptions): Inbox<Client> {
   checkOptions('createInbox()', options, RULES);
-  checkValue("The option 'database' of createInbox()", (options as InboxOptions | undefined)?.database, queryableRule);
-  const { database, retention = 30 * DAY } = options;
+  checkValue("The option 'database' of createInbox()", (options as InboxOptions | undefined)?.database, clientRule);
+  const { retention = 30 * DAY } = options;
+  const database = asDatabase(options.database);
   const tables = tablesIn(options);
   const nextPruneAt = new Map<string, number>();
   let isVersionChecked = false;
@@ -112,7 +117,7 @@ export function createInbox<Client = SqlClient>(options: InboxOptions): Inbox<Cl
     const pruned = await rowsOf(
       client,
       `DELETE FROM ${tables.inbox} WHERE handler = $1 AND key = ANY (ARRAY(
-         SELECT key FROM ${tables.inbox} WHERE handler = $1 AND handled_at < now() - $2 * interval '1 millisecond'
+         SELECT key FROM ${tables.inbox} WHERE handler = $1 AND handled_at < now() - $2::float8 * interval '1 millisecond'
          ORDER BY handled_at LIMIT ${PRUNING.rows} FOR UPDATE SKIP LOCKED)) RETURNING 1`,
       [name, retention],
     );
@@ -128,8 +133,15 @@ export function createInbox<Client = SqlClient>(options: InboxOptions): Inbox<Cl
       (error: unknown) => (sqlStateOf(error) === IN_FAILED_TRANSACTION ? [] : Promise.reject(error)),
     );
     if (found.length > 0) return;
-    const problem = 'The handler returned, but one of its statements had failed or rolled the transaction back.';
+    const problem = 'The handler returned, but one of its statements had failed.';
     throw new JmsError('TRANSACTION_ROLLED_BACK', `${problem} Let the error through, or use a savepoint.`);
+  }
+
+  async function lend<T>(client: Queryable, record: unknown[], work: (db: object) => T | Promise<T>): Promise<T> {
+    if (client instanceof OrmDatabase) return client.lend(work);
+    const result = await lendTransaction(client, work);
+    await requireCommittable(client, record);
+    return result;
   }
 
   const once: Inbox<Client>['once'] = async (name, context, work) => {
@@ -145,8 +157,7 @@ export function createInbox<Client = SqlClient>(options: InboxOptions): Inbox<Cl
       // If another transaction is handling a duplicate, this insert waits until that transaction ends.
       const insert = `INSERT INTO ${tables.inbox} (handler, key) VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING 1`;
       if ((await rowsOf(client, insert, record)).length === 0) return undefined;
-      const result = await work(client as Client);
-      await requireCommittable(client, record);
+      const result = await lend(client, record, (db) => work(db as Client));
       await prune(client, name);
       // An aborted handler may have returned with its work half done, so its transaction must not commit.
       if (signal?.aborted) throw abortError('Handling the message', signal);

@@ -17,9 +17,11 @@ import { completeMessage } from '../message/outgoing.js';
 import { withReplyRoute } from '../message/reply-route.js';
 import { invalidArgument } from '../support/errors.js';
 import { checkOptions, checkValue, is, type Rules } from '../support/options.js';
-import { isPool, queryableRule, rowsOf, type Queryable } from '../database/client.js';
+import { asTransaction, clientRule } from '../database/application-database.js';
+import { rowsOf, type Queryable } from '../database/client.js';
+import type { OrmClient } from '../database/orms/adapter.js';
 import { TABLE_RULES, type TableOptions } from '../database/schema-migrator.js';
-import { NOTIFY_CHANNEL, MIGRATOR, SHARD_COUNT, tablesIn } from './tables.js';
+import { NOTIFY, MIGRATOR, SHARD_COUNT, tablesIn } from './tables.js';
 
 /** `converter`, `destinationResolver` and `middleware` are as for a template, and apply when the message is stored. */
 export interface OutboxOptions
@@ -37,17 +39,17 @@ export interface OutboxOptions
 export interface Outbox {
   /**
    * Converts a payload, checks it against the destination's schema and stores it. `client` is the connection that runs
-   * the transaction.
+   * the transaction, or an ORM's transaction.
    */
   convertAndSend<Input = unknown>(
-    client: Queryable,
+    client: Queryable | OrmClient,
     destination: Destination<Input, unknown> | string,
     payload: NoInfer<Input>,
     options?: SendOptions,
   ): Promise<SendResult>;
   /** Stores a message as it is. */
   send(
-    client: Queryable,
+    client: Queryable | OrmClient,
     destination: Destination | string,
     message: Message,
     options?: SendOptions,
@@ -78,7 +80,7 @@ export function createOutbox(options: OutboxOptions = {}): Outbox {
   const tables = tablesIn(options);
   const insert = `INSERT INTO ${tables.outbox} (lane, destination_kind, destination, is_temporary, group_key, message)
     SELECT $1, $2, $3, $4, $5, $6 WHERE (${MIGRATOR.versionQuery(tables)}) = ${MIGRATOR.version}
-    RETURNING ${notify ? `pg_notify('${NOTIFY_CHANNEL}', '')` : 'lane'}`;
+    RETURNING ${notify ? NOTIFY : 'lane'}`;
 
   async function store(client: Queryable, destination: Destination, given: Message): Promise<SendResult> {
     if (destination.members !== undefined)
@@ -103,10 +105,9 @@ export function createOutbox(options: OutboxOptions = {}): Outbox {
     const storeMiddleware: Middleware = { send: ({ destination, message }) => store(client, destination, message) };
     return new JmsTemplate(NO_BROKER, { ...templateOptions, middleware: [...middleware, storeMiddleware] });
   };
-  const checkClient = (client: Queryable) => {
-    checkValue('The first argument of a send to the outbox', client, queryableRule);
-    if (!isPool(client)) return client;
-    throw invalidArgument('A pool would store the message outside your transaction. Pass the client that ran BEGIN.');
+  const checkClient = (client: Queryable | OrmClient) => {
+    checkValue('The first argument of a send to the outbox', client, clientRule);
+    return asTransaction(client);
   };
   // A template is built once here, so that an invalid option fails now instead of at the first send.
   templateFor({ query: async () => ({ rows: [] }) });

@@ -1,8 +1,12 @@
-import { queryableRule, type Queryable } from '../database/client.js';
+import { asDatabase, clientRule } from '../database/application-database.js';
+import type { Queryable } from '../database/client.js';
+import type { OrmClient } from '../database/orms/adapter.js';
 import { SchemaMigrator, TABLE_RULES, tableNamed, type TableOptions } from '../database/schema-migrator.js';
 import { checkOptions, checkValue } from '../support/options.js';
 
 export const NOTIFY_CHANNEL = 'jmskit_outbox';
+/** The result of `pg_notify` is cast, because Prisma cannot read a column of the type `void`. */
+export const NOTIFY = `pg_notify('${NOTIFY_CHANNEL}', '')::text`;
 /**
  * The number of shards that messages are hashed into. The tables call a shard a lane. Each row stores its shard in the
  * column `lane`, so this number is part of the stored format.
@@ -43,8 +47,8 @@ export const MIGRATOR = new SchemaMigrator<Tables>('outbox', [
  * Creates the tables of the outbox and the inbox, or brings them up to date. Any number of processes may run it at
  * once.
  */
-export async function migrate(database: Queryable, options: TableOptions = {}): Promise<void> {
-  checkValue('The database of migrate()', database, queryableRule);
+export async function migrate(database: Queryable | OrmClient, options: TableOptions = {}): Promise<void> {
+  checkValue('The database of migrate()', database, clientRule);
   checkOptions('migrate()', options, TABLE_RULES);
-  await MIGRATOR.migrate(database, tablesIn(options), options);
+  await MIGRATOR.migrate(asDatabase(database), tablesIn(options), options);
 }

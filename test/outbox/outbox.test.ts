@@ -273,6 +273,22 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, given) => {
       expect(relay.events.interrupted[0]).toMatchObject({ side: 'broker' });
     });
 
+    test.each([
+      ['repeated disconnects', (sends, cut) => sends <= 7 && cut()],
+      ['a link that fails at every second message', (sends, cut) => sends <= 12 && sends % 2 === 1 && cut()],
+      ['a missing permission', (sends) => sends <= 4 && failing('NOT_AUTHORIZED')],
+    ])('uses no attempt for %s, and keeps the order', async (_outage, disturb) => {
+      const { store, startRelay, received } = await setUp(given);
+      await store(['a1', 'a2', 'a3'], byFirstLetter);
+      let sends = 0;
+      const relay = await startRelay({ retry: { maxAttempts: 1, initialDelay: 1 } }, (_text, { cut }) => {
+        sends++;
+        return disturb(sends, cut);
+      });
+      expect(await received(3)).toEqual(['a1', 'a2', 'a3']);
+      expect(relay.events).toMatchObject({ refused: [], parked: [] });
+    });
+
     test('parks mandatory messages that no subscription takes, also those of a long group', async () => {
       const { store, startRelay } = await setUp(given);
       await store(range(8).map(String), () => ({ mandatory: true, groupId: 'one' }), topic(unique()));
@@ -506,7 +522,8 @@ describe.runIf(connectionString)('on a server', () => {
 
   test('relay and inbox outlast the loss of their connections, and the relay listens again', async () => {
     const { schema, store, startRelay, received } = await setUp(DATABASES.PostgreSQL);
-    const own = newPool({ application_name: randomUUID() });
+    // This pool has no listener for its errors, as in the manual.
+    const own = new pg.Pool({ connectionString, application_name: randomUUID() });
     onTestFinished(() => own.end());
     const relay = await startRelay({ database: own, pollInterval: 3_600_000 });
     const ours = (what, where = 'true') =>

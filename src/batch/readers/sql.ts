@@ -1,3 +1,4 @@
+import { surviveIdleErrors } from '../../database/application-database.js';
 import { identifier, identifierRule, queryableRule, rowsOf, type Queryable } from '../../database/client.js';
 import { checkOptions, checkValue, is } from '../../support/options.js';
 import { quote } from '../../support/text.js';
@@ -52,6 +53,7 @@ export function sqlReader<Row = Record<string, unknown>>(query: string, options:
 
   return {
     async *pages({ position, size }, { db }) {
+      surviveIdleErrors(database);
       const client = database ?? db;
       const nulls = `SELECT q.* ${from} WHERE ${columns.map((column) => `${column} IS NULL`).join(' OR ')} LIMIT 1`;
       const probe: ResultWithFields = await client.query(nulls, [...values]);

@@ -1,5 +1,5 @@
 import { rowsOf, type Queryable, type SqlClient } from '../../database/client.js';
-import { JmsError } from '../../index.js';
+import { lendTransaction } from '../../database/lent-transaction.js';
 import { logIgnored } from '../../support/debug.js';
 import { describeValue, truncate } from '../../support/text.js';
 import { NonRetryableStepError, OptimisticLockError } from '../failure.js';
@@ -93,7 +93,7 @@ export class CheckpointStore {
   async commit(work: (db: SqlClient) => Promise<StepContribution>): Promise<void> {
     const committed = await transact(this.#repository.database, async (client) => {
       await this.#lock(client);
-      const contribution = await withScopedClient(client, work);
+      const contribution = await lendTransaction(client, (db) => work(db as SqlClient));
       return { positions: contribution.positions ?? this.positions, counts: await this.#record(client, contribution) };
     });
     this.positions = committed.positions;
@@ -180,19 +180,5 @@ function storedItem(item: unknown): string {
   } catch (error) {
     logIgnored('serializing a skipped item', error);
     return JSON.stringify(describeValue(item));
-  }
-}
-
-/**
- * Gives `work` a client that is valid only until `work` settles. A later query would otherwise run in whichever
- * transaction uses the connection next.
- */
-async function withScopedClient<T>(client: Queryable, work: (db: SqlClient) => Promise<T>): Promise<T> {
-  let scoped: SqlClient | undefined = client as SqlClient;
-  const ended = () => new JmsError('ILLEGAL_STATE', "The step's transaction has ended. Await each query.");
-  try {
-    return await work({ query: (text, values) => scoped?.query(text, values) ?? Promise.reject(ended()) });
-  } finally {
-    scoped = undefined;
   }
 }

@@ -1,7 +1,7 @@
+import { surviveIdleErrors } from '../../database/application-database.js';
 import { isEmbedded, isPool, type Queryable, type SqlClient } from '../../database/client.js';
 import { JmsError } from '../../index.js';
 import { DEFAULT_TIMEOUT } from '../../support/deadline.js';
-import { ignoreError } from '../../support/debug.js';
 import { reasonOf } from '../../support/errors.js';
 import { whenRequireFails } from '../../support/optional-peer.js';
 import { is } from '../../support/options.js';
@@ -31,6 +31,7 @@ export const databaseRule = is.rule(
 
 export async function openRepository(options: RepositoryOptions): Promise<Repository> {
   const { database, close } = await openDatabase(options);
+  surviveIdleErrors(database);
   const tables = tablesIn(options);
   await MIGRATOR.migrate(database, tables, options).catch(async (error: unknown) => {
     await close();
@@ -52,8 +53,7 @@ async function openDatabase({ database, dataFolder = 'jmskit-data' }: Repository
     keepAlive: true,
     max: 20,
   });
-  // The pool replaces an idle connection that is lost, so the error needs no handling.
-  pool.on('error', ignoreError('keeping an idle database connection'));
+  surviveIdleErrors(pool);
   await pool.query('SELECT').catch(async (cause: unknown) => {
     await pool.end();
     throw new JmsError('CONNECTION_FAILED', `Could not connect to the database: ${reasonOf(cause)}.`, { cause });

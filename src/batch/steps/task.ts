@@ -31,9 +31,9 @@ async function runTask(task: (context: StepContext) => unknown, { context, check
     return committing;
   }
   const db: SqlClient = {
-    async query(text, values) {
+    async query(...parameters) {
       commit().catch(begun.reject);
-      return (await begun.promise).query(text, values);
+      return (await begun.promise).query(...parameters);
     },
   };
   try {

@@ -2,13 +2,14 @@
 import type { BrokerOptions } from '../../service/lazy-connection.js';
 import type { CallOptions, Destination, Logger, Message } from '../../index.js';
 import type { Queryable } from '../../database/client.js';
+import type { OrmClient } from '../../database/orms/adapter.js';
 import type { TableOptions } from '../../database/schema-migrator.js';
 import type { Emitter } from '../../support/emitter.js';
 
 /** The options of `createRelay()`: a broker, as for `createJms()`, and a database. */
 export interface RelayOptions extends BrokerOptions, TableOptions {
   /** A pool, PGlite, or one connection. */
-  readonly database: Queryable;
+  readonly database: Queryable | OrmClient;
   /** `size` is the most messages that are published together. Default 500. */
   readonly batch?: { readonly size?: number };
   /** Milliseconds between polls of the outbox when no notification arrives. Default 1,000. */

@@ -2,6 +2,7 @@ import type { OrderedSender } from '../../forwarding/ordered-sender.js';
 import { JmsError, type Session } from '../../index.js';
 import { ignoreError, logIgnored } from '../../support/debug.js';
 import { hasCode, reasonOf } from '../../support/errors.js';
+import type { DisconnectTracker } from './disconnect-tracker.js';
 import { destinationOf, messageOf, type OutboxRow } from './outbox-repository.js';
 
 /** A group of at least this many messages is published faster in one transaction than with a confirmation for each. */
@@ -9,14 +10,18 @@ const MIN_TRANSACTED_GROUP = 8;
 
 /**
  * A message that was not published. `refused`: the broker refused the message, which counts towards parking it.
- * `disconnected`: the connection ended while the message and others were in flight. `timedOut`: the broker did not
- * answer, as happens when a queue is full.
+ * `disconnected`: the connection ended, and the message is not known to be the cause. `timedOut`: the broker did not
+ * answer, as happens when a queue is full. `forbidden`: the relay's user may not send there.
  */
 export interface PublishFailure {
   readonly row: OutboxRow;
-  readonly kind: 'refused' | 'disconnected' | 'timedOut';
+  readonly kind: 'refused' | 'disconnected' | 'timedOut' | 'forbidden';
   readonly error: unknown;
 }
+
+/** Whether the other messages for the same destination would fail too. One forbidden send may be a single message's. */
+export const concernsDestination = ({ kind, row }: PublishFailure): boolean =>
+  kind === 'timedOut' || (kind === 'forbidden' && row.has_failed);
 
 export interface PublishResult {
   readonly published: readonly OutboxRow[];
@@ -29,18 +34,20 @@ export class BatchPublisher {
   readonly #failures: PublishFailure[] = [];
   readonly #session: Session;
   readonly #sender: OrderedSender;
+  readonly #disconnects: DisconnectTracker;
   readonly #mayContinue: () => boolean;
 
-  constructor(session: Session, sender: OrderedSender, mayContinue: () => boolean) {
+  constructor(session: Session, sender: OrderedSender, disconnects: DisconnectTracker, mayContinue: () => boolean) {
     this.#session = session;
     this.#sender = sender;
+    this.#disconnects = disconnects;
     this.#mayContinue = () => mayContinue() && session.isOpen;
   }
 
   /** `rows` must be in order within each group. A row that is never attempted is neither published nor failed. */
   async run(rows: readonly OutboxRow[]): Promise<PublishResult> {
     const groups = groupsOf(rows);
-    const unattempted = groups.filter(([first]) => first?.attempts === 0);
+    const unattempted = groups.filter(([first]) => !first?.has_failed);
     const canTransact = this.#sender.connection.capabilities.transactions !== 'refused';
     const isLong = ({ length }: OutboxRow[]) => canTransact && length >= MIN_TRANSACTED_GROUP;
     await Promise.all([
@@ -49,10 +56,10 @@ export class BatchPublisher {
     ]);
     // A group whose first message has failed before is sent in isolation, in case that message is what ends the
     // connection.
-    for (const group of groups.filter(([first]) => first?.attempts)) {
-      const isTimedOut = ({ kind, row }: PublishFailure) =>
-        kind === 'timedOut' && row.destination === group[0]?.destination;
-      if (!this.#failures.some(isTimedOut)) await this.#sendInOrder(group, true);
+    for (const group of groups.filter(([first]) => first?.has_failed)) {
+      const blocksGroup = (failure: PublishFailure) =>
+        concernsDestination(failure) && failure.row.destination === group[0]?.destination;
+      if (!this.#failures.some(blocksGroup)) await this.#sendInOrder(group, true);
     }
     return { published: this.#published, failures: this.#failures };
   }
@@ -85,20 +92,27 @@ export class BatchPublisher {
   }
 
   async #send(row: OutboxRow, isIsolated: boolean): Promise<boolean> {
+    const isProbed = isIsolated && (await this.#disconnects.probe(this.#session, row));
+    const wasConnectionSound = (isProbed || this.#published.length > 0) && this.#session.isOpen;
     try {
       await this.#session.createProducer(destinationOf(row)).send(readMessage(row));
       this.#published.push(row);
+      if (isIsolated) this.#disconnects.forget(row);
       return true;
     } catch (error) {
-      const isDisconnected = hasCode(error, 'CONNECTION_LOST', 'CONNECTION_FAILED', 'CLOSED') || !this.#session.isOpen;
-      const isTimedOut = hasCode(error, 'TIMEOUT', 'LIMIT_EXCEEDED');
-      this.#failures.push({
-        row,
-        error,
-        kind: isTimedOut ? 'timedOut' : isDisconnected && !isIsolated ? 'disconnected' : 'refused',
-      });
+      const kind = this.#kindOf(error);
+      const isToBlame =
+        kind === 'disconnected' && isIsolated && this.#disconnects.recordDisconnect(row, wasConnectionSound);
+      this.#failures.push({ row, error, kind: isToBlame ? 'refused' : kind });
       return false;
     }
+  }
+
+  #kindOf(error: unknown): PublishFailure['kind'] {
+    if (hasCode(error, 'NOT_AUTHORIZED', 'AUTHENTICATION_FAILED')) return 'forbidden';
+    if (hasCode(error, 'TIMEOUT', 'LIMIT_EXCEEDED')) return 'timedOut';
+    const isDisconnected = hasCode(error, 'CONNECTION_LOST', 'CONNECTION_FAILED', 'CLOSED') || !this.#session.isOpen;
+    return isDisconnected ? 'disconnected' : 'refused';
   }
 }
 

@@ -4,7 +4,7 @@ import { fromJsonForm } from '../../message/json-form.js';
 import { waitFor } from '../../support/deadline.js';
 import { logIgnored } from '../../support/debug.js';
 import { rowsOf } from '../../database/client.js';
-import { NOTIFY_CHANNEL, MIGRATOR, SHARD_COUNT, MESSAGE_COLUMNS } from '../tables.js';
+import { NOTIFY, MIGRATOR, SHARD_COUNT, MESSAGE_COLUMNS } from '../tables.js';
 import type { ParkedMessage } from './api.js';
 import type { RelaySettings } from './settings.js';
 
@@ -29,6 +29,8 @@ export interface OutboxRow {
   readonly group_key: string | null;
   readonly message: string;
   readonly attempts: number;
+  /** Whether a send of the row has failed before, by a refusal or with the connection. */
+  readonly has_failed: boolean;
 }
 
 /** A row that stays in the outbox, and is attempted again after `delay` milliseconds. */
@@ -36,6 +38,8 @@ export interface ScheduledRetry {
   readonly row: OutboxRow;
   readonly reason: string;
   readonly delay: number;
+  /** The attempts that the row has used up. */
+  readonly attempts: number;
 }
 
 export const destinationOf = ({ destination_kind: kind, destination: name, is_temporary }: OutboxRow): Destination =>
@@ -94,8 +98,8 @@ export class OutboxRepository {
     // The inner LIMIT is a subquery, whose value the planner cannot see. That keeps the planner from sorting a backlog
     // for which it has no statistics yet. The outer LIMIT is visible, and keeps the estimated cost low.
     return this.#query(
-      `SELECT ${ROW_COLUMNS} FROM unnest($2::smallint[]) AS l (lane), LATERAL (
-         SELECT d.id, destination_kind, destination, is_temporary, group_key, message, attempts,
+      `SELECT ${ROW_COLUMNS}, retry_at IS NOT NULL AS has_failed FROM unnest($2::smallint[]) AS l (lane), LATERAL (
+         SELECT d.id, destination_kind, destination, is_temporary, group_key, message, attempts, retry_at,
            sum(octet_length(message)) OVER (ORDER BY d.id ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS before
          FROM (SELECT * FROM (SELECT o.* ${this.#dueExcept('o.id = ANY ($5::bigint[])')} LIMIT (SELECT $3::integer)) s
            ORDER BY id LIMIT $3::integer) d) r
@@ -131,10 +135,16 @@ export class OutboxRepository {
   }
 
   async scheduleRetries(retries: readonly ScheduledRetry[]): Promise<void> {
-    const changes = retries.map(({ row: { lane, id }, reason, delay }) => ({ lane, id, reason, delay }));
+    const changes = retries.map(({ row: { lane, id }, reason, delay, attempts }) => ({
+      lane,
+      id,
+      reason,
+      delay,
+      attempts,
+    }));
     await this.#query(
-      `UPDATE ${this.#settings.tables.outbox} o SET attempts = attempts + 1, last_error = s.reason, retry_at = ${FROM_NOW('s.delay')}
-       FROM json_to_recordset($1::text::json) AS s (lane smallint, id bigint, reason text, delay float8)
+      `UPDATE ${this.#settings.tables.outbox} o SET attempts = s.attempts, last_error = s.reason, retry_at = ${FROM_NOW('s.delay')}
+       FROM json_to_recordset($1::text::json) AS s (lane smallint, id bigint, reason text, delay float8, attempts integer)
        WHERE o.lane = s.lane AND o.id = s.id`,
       [JSON.stringify(changes)],
     );
@@ -150,7 +160,7 @@ export class OutboxRepository {
   }
 
   async listParked(limit: number, options: CallOptions): Promise<ParkedMessage[]> {
-    const select = `SELECT ${ROW_COLUMNS}, last_error FROM ${this.#settings.tables.parked} p ORDER BY p.id LIMIT $1`;
+    const select = `SELECT ${ROW_COLUMNS}, true AS has_failed, last_error FROM ${this.#settings.tables.parked} p ORDER BY p.id LIMIT $1`;
     const rows = await this.#query<OutboxRow & { last_error: string }>(select, [limit], options);
     return rows.map((row) => describeRow(row, row.attempts, row.last_error));
   }
@@ -161,7 +171,7 @@ export class OutboxRepository {
     const [result] = await this.#query<{ count: number }>(
       `WITH moved AS (DELETE FROM ${parked} WHERE $1::bigint[] IS NULL OR id = ANY ($1::bigint[]) RETURNING *),
        back AS (INSERT INTO ${outbox} (id, ${MESSAGE_COLUMNS}) SELECT id, ${MESSAGE_COLUMNS} FROM moved RETURNING 1)
-       SELECT count(*)::integer AS count, pg_notify('${NOTIFY_CHANNEL}', '') FROM back`,
+       SELECT count(*)::integer AS count, ${NOTIFY} FROM back`,
       [ids ? arrayLiteral(ids) : null],
       options,
     );

@@ -9,7 +9,8 @@ import { printable, quote, truncate } from '../../support/text.js';
 import type { WakeupSignal } from '../../support/wakeup-signal.js';
 import type { RelayEvents } from './api.js';
 import { ShardLease } from './shard-lease.js';
-import { BatchPublisher, type PublishFailure, type PublishResult } from './batch-publisher.js';
+import type { DisconnectTracker } from './disconnect-tracker.js';
+import { BatchPublisher, concernsDestination, type PublishFailure, type PublishResult } from './batch-publisher.js';
 import type { RelaySettings } from './settings.js';
 import { describeRow, type OutboxRow, type ScheduledRetry, type OutboxRepository } from './outbox-repository.js';
 
@@ -26,8 +27,9 @@ export interface RelayContext {
   /** Wakes idle workers when the outbox may have due rows. */
   readonly wakeup: WakeupSignal;
   readonly stopping: AbortSignal;
-  /** The destinations whose sends have timed out, by name. Their rows are skipped until the backoff ends. */
+  /** The destinations whose sends have timed out or are forbidden, by name. Their rows are skipped until the backoff ends. */
   readonly backoffs: Map<string, { readonly count: number; readonly until: number }>;
+  readonly disconnects: DisconnectTracker;
 }
 
 /** Moves one batch after another from the database to the broker. */
@@ -77,7 +79,9 @@ export class RelayWorker {
     if (lease.shards.length === 0) return false;
 
     const publish = (rows: readonly OutboxRow[]) =>
-      new BatchPublisher(session, sender, () => lease.isValid && !stopping.aborted).run(rows);
+      new BatchPublisher(session, sender, this.#context.disconnects, () => lease.isValid && !stopping.aborted).run(
+        rows,
+      );
     const { hadWork, failures } = await this.#drain(lease, backedOff, publish);
     const outage = failures.find(({ kind }) => kind !== 'refused');
     this.#side = 'broker';
@@ -144,35 +148,40 @@ export class RelayWorker {
     return this.#senders;
   }
 
-  /** Backs off the destinations that timed out, and parks or schedules a retry for every other failed row. */
-  async #recordFailures(failures: readonly PublishFailure[]): Promise<void> {
-    const { settings, repository, events, backoffs, wakeup } = this.#context;
-    const timedOut = new Set(failures.filter(({ kind }) => kind === 'timedOut').map(({ row }) => row.destination));
-    for (const name of timedOut) {
+  #backOff(failures: readonly PublishFailure[]): void {
+    const { backoffs, wakeup } = this.#context;
+    for (const [name, kind] of new Map(failures.map(({ row, kind }) => [row.destination, kind]))) {
       const count = (backoffs.get(name)?.count ?? 0) + 1;
-      const delay = backoffDelay(TIMEOUT_BACKOFF, count);
-      debug?.(`The outbox relay skips the destination ${quote(name)} for ${delay} ms, because a send timed out`);
+      const delay = backoffDelay(kind === 'timedOut' ? TIMEOUT_BACKOFF : OUTAGE_BACKOFF, count);
+      debug?.(`The outbox relay skips the destination ${quote(name)} for ${delay} ms, after a send that was ${kind}`);
       backoffs.set(name, { count, until: performance.now() + delay });
+      setTimeout(wakeup.notify, delay + 1).unref();
     }
+  }
+
+  /** Backs off the destinations that take nothing, and parks or schedules a retry for every other failed row. */
+  async #recordFailures(failures: readonly PublishFailure[]): Promise<void> {
+    const { settings, repository, events, wakeup } = this.#context;
+    this.#backOff(failures.filter(concernsDestination));
     const retries: (ScheduledRetry & PublishFailure)[] = [];
     for (const failure of failures.filter(({ kind }) => kind !== 'timedOut')) {
       const { row, kind, error } = failure;
-      const attempts = row.attempts + 1;
+      const attempts = row.attempts + Number(kind === 'refused');
       const reason = printable(truncate(reasonOf(error), 1_000)).toWellFormed();
       if (kind === 'refused' && attempts >= settings.retry.maxAttempts) {
         await repository.park(row, reason);
         events.emit('parked', { ...describeRow(row, attempts, reason), error });
-      } else
-        retries.push({
-          ...failure,
-          reason,
-          delay: kind === 'disconnected' ? 0 : backoffDelay(settings.retry, attempts),
-        });
+        continue;
+      }
+      // A row that is cut off again waits too, so that the rows behind it get a turn on the next connection.
+      const mustWait = kind !== 'disconnected' || row.has_failed;
+      const delay = mustWait ? backoffDelay(settings.retry, Math.max(1, attempts)) : 0;
+      retries.push({ ...failure, reason, attempts, delay });
     }
     if (retries.length > 0) await repository.scheduleRetries(retries);
-    const refused = retries.filter(({ kind }) => kind === 'refused');
-    for (const { row, reason, error } of refused)
-      events.emit('refused', { ...describeRow(row, row.attempts + 1, reason), error });
-    if (refused.length > 0) setTimeout(wakeup.notify, Math.max(...refused.map(({ delay }) => delay)) + 1).unref();
+    for (const { row, attempts, reason, error } of retries.filter(({ kind }) => kind === 'refused'))
+      events.emit('refused', { ...describeRow(row, attempts, reason), error });
+    const longestDelay = Math.max(0, ...retries.map(({ delay }) => delay));
+    if (longestDelay > 0) setTimeout(wakeup.notify, longestDelay + 1).unref();
   }
 }

@@ -8,6 +8,7 @@ import { EventPublisher, type LogLines } from '../../support/event-publisher.js'
 import { WakeupSignal } from '../../support/wakeup-signal.js';
 import { MIGRATOR } from '../tables.js';
 import type { ParkedMessage, Relay, RelayEvents, RelayOptions } from './api.js';
+import { DisconnectTracker } from './disconnect-tracker.js';
 import { listenForNotifications } from './notification-listener.js';
 import { relaySettings, type RelaySettings } from './settings.js';
 import { OutboxRepository } from './outbox-repository.js';
@@ -118,6 +119,7 @@ class OutboxRelay implements Relay {
       wakeup,
       stopping,
       backoffs: new Map(),
+      disconnects: new DisconnectTracker(),
     };
     const onListenError = (error: unknown) => events.emit('interrupted', { side: 'database', error, attempt: 1 });
     await Promise.all([
