@@ -9,6 +9,7 @@ import { conversionError } from './body-text.js';
 import type { SyncMessageConverter } from './default-converter.js';
 import { fromJson, toJson } from './json.js';
 import { withNullAsEmpty } from './null-as-empty.js';
+import { maxSizeRule } from './size-limit.js';
 
 type Class = abstract new (...parameters: never[]) => unknown;
 
@@ -24,11 +25,14 @@ export interface JsonConverterOptions {
   readonly typeId?: string | ((payload: never) => string | undefined);
   /** Whether null is sent as a message without a body, such as a Kafka tombstone, and one is read as null. Default false. */
   readonly nullAsEmpty?: boolean;
+  /** The largest body that is read, in bytes. Default 64 MiB. */
+  readonly maxSize?: number;
 }
 
 const RULES: Rules<JsonConverterOptions> = {
   body: is.oneOf('text', 'bytes'),
   nullAsEmpty: is.boolean,
+  maxSize: maxSizeRule,
   typeIdProperty: is.name,
   typeMappings: is.rule(
     'an object of classes',
@@ -73,7 +77,7 @@ export function jsonConverter(options: JsonConverterOptions = {}): SyncMessageCo
 
     fromMessage(message) {
       if (message.body.kind === 'map') return Object.fromEntries(message.body.value);
-      const payload = fromJson(message);
+      const payload = fromJson(message, options.maxSize);
       const id = typeIdProperty === undefined ? undefined : getOwn(message.properties, typeIdProperty);
       const type = typeof id === 'string' ? getOwn(typeMappings, id) : undefined;
       if (type !== undefined && isRecord(payload)) Object.setPrototypeOf(payload, type.prototype as object);

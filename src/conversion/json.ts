@@ -1,8 +1,10 @@
 import type { Message } from '../message/message.js';
 import { reasonOf } from '../support/errors.js';
+import { JSON_WEIGHTS } from '../support/heap-budget.js';
 import { isObject, isRecord } from '../support/objects.js';
 import { describeValue, printable, quote } from '../support/text.js';
 import { bodyText, conversionError } from './body-text.js';
+import { DEFAULT_MAX_SIZE, checkFitsHeap, checkSize } from './size-limit.js';
 
 /** JSON.stringify writes a Set, a Promise, an Error or an ArrayBuffer as {}. */
 const isOpaque = (value: unknown) =>
@@ -32,8 +34,10 @@ export function toJson(payload: unknown): string {
   return json;
 }
 
-export function fromJson(message: Message): unknown {
+export function fromJson(message: Message, maxSize = DEFAULT_MAX_SIZE): unknown {
+  checkSize(message, maxSize, 'jsonConverter');
   const text = bodyText(message, 'JSON');
+  checkFitsHeap(text, JSON_WEIGHTS);
   try {
     return JSON.parse(text);
   } catch (cause) {

@@ -5,6 +5,7 @@ import { quote } from '../support/text.js';
 import { bodyText, conversionError } from './body-text.js';
 import type { SyncMessageConverter } from './default-converter.js';
 import { withNullAsEmpty } from './null-as-empty.js';
+import { DEFAULT_MAX_SIZE, checkSize, maxSizeRule } from './size-limit.js';
 import { readXml } from './xml-reader.js';
 import { writeXml } from './xml-writer.js';
 
@@ -18,10 +19,13 @@ export interface XmlConverterOptions {
   readonly body?: 'text' | 'bytes';
   /** Whether null is sent as a message without a body, such as a Kafka tombstone, and one is read as null. Default false. */
   readonly nullAsEmpty?: boolean;
+  /** The largest body that is read, in bytes. Default 64 MiB. */
+  readonly maxSize?: number;
 }
 
 const RULES: Rules<XmlConverterOptions> = {
   root: is.name,
+  maxSize: maxSizeRule,
   nullAsEmpty: is.boolean,
   arrays: is.rule('an array of element names', (value) => Array.isArray(value) && value.every(is.name.test)),
   body: is.oneOf('text', 'bytes'),
@@ -35,7 +39,7 @@ const HEADERS = { contentType: 'application/xml' };
  */
 export function xmlConverter(options: XmlConverterOptions = {}): SyncMessageConverter {
   checkOptions('xmlConverter()', options, RULES);
-  const { root, body } = options;
+  const { root, body, maxSize = DEFAULT_MAX_SIZE } = options;
   const arrays = new Set(options.arrays);
   const converter: SyncMessageConverter = {
     toMessage(payload) {
@@ -44,6 +48,7 @@ export function xmlConverter(options: XmlConverterOptions = {}): SyncMessageConv
     },
 
     fromMessage(message) {
+      checkSize(message, maxSize, 'xmlConverter');
       const [name, content] = readXml(bodyText(message, 'XML', declaredEncoding), arrays);
       if (root === undefined) return { [name]: content };
       if (name !== root) throw conversionError(`Expected the root element ${quote(root)}, but found ${quote(name)}.`);

@@ -4,6 +4,7 @@ import type { Message, MessageBody } from '../message/message.js';
 import { WireTypeRecorder, javaTypeOf, type BodyValue, type WireTypeTable } from '../message/values.js';
 import { isBytes } from '../support/built-ins.js';
 import { logIgnored } from '../support/debug.js';
+import { JSON_WEIGHTS, fitsHeap } from '../support/heap-budget.js';
 import { getOwn, isRecord, setOwn } from '../support/objects.js';
 import type { Envelope } from './envelope.js';
 import { fromText, textTypeOf, toText } from './text-values.js';
@@ -67,9 +68,11 @@ export function fromByteBody(
 }
 
 function parseCollection(bytes: Buffer, kind: 'map' | 'stream', entryTypes: Envelope['entryTypes']) {
+  const text = bytes.toString();
+  if (!fitsHeap(text, JSON_WEIGHTS)) return undefined;
   let json: unknown;
   try {
-    json = JSON.parse(bytes.toString());
+    json = JSON.parse(text);
   } catch (error) {
     logIgnored(`parsing a ${kind} body`, error);
     return undefined;
