@@ -1,17 +1,17 @@
 import { OrderedSender, type BatchSendResult, type OutboundMessage } from '../forwarding/ordered-sender.js';
 import { JmsError, type Message, type ReceivedMessage } from '../index.js';
 import { asCopyOf } from '../message/control-properties.js';
-import { describeDestination, destinationKey } from '../message/destination.js';
-import { fingerprintOf } from '../message/fingerprint.js';
+import { destinationKey } from '../message/destination.js';
+import { fingerprintOf, senderPropertiesOf } from '../message/fingerprint.js';
 import { messageRule, withProperties } from '../message/outgoing.js';
 import { sleep } from '../support/abort.js';
 import { backoffDelay } from '../support/backoff.js';
-import { causesOf, hasCode, reasonOf } from '../support/errors.js';
+import { causesOf, hasCode } from '../support/errors.js';
 import { checkValue } from '../support/options.js';
 import type { EventPublisher } from '../support/event-publisher.js';
+import { checkSendable } from '../transport/broker-traits.js';
 import type { BridgeEvents } from './api.js';
 import type { DeadLetterSender } from './dead-letter-sender.js';
-import { senderPropertiesOf } from './requeued-failures.js';
 import type { SourceConsumer } from './source-consumer.js';
 import type { BridgeSettings } from './settings.js';
 
@@ -140,9 +140,7 @@ export class BridgeForwarder {
       if (failure === undefined) continue;
 
       const { error, inDoubt } = failure;
-      // A destination name that the target cannot use is not the fault of the message.
-      const isBadName = reasonOf(error).includes(`name of the ${describeDestination(this.#settings.to)}`);
-      const isUnsendable = hasCode(error, 'INVALID_ARGUMENT', 'UNSUPPORTED_FEATURE') && !isBadName;
+      const isUnsendable = hasCode(error, 'INVALID_ARGUMENT', 'UNSUPPORTED_FEATURE');
       const isRefused = causesOf(error).some((cause) => hasCode(cause, 'BROKER_REFUSED'));
       const mayBeLost = this.#acknowledgesFirst && inDoubt > 0;
       if (size === 1 && isRefused && !isUnsendable && !mayBeLost) refusals++;
@@ -176,7 +174,10 @@ export class BridgeForwarder {
 
   async #connect(): Promise<OrderedSender> {
     if (this.#sender?.connection.isOpen) return this.#sender;
-    this.#sender = new OrderedSender(await this.#settings.target.connection({ signal: this.#stopping }));
+    const connection = await this.#settings.target.connection({ signal: this.#stopping });
+    // After a failover the target may be another kind of broker. A name that it cannot use is no message's fault.
+    checkSendable(connection, this.#settings.to);
+    this.#sender = new OrderedSender(connection);
     return this.#sender;
   }
 

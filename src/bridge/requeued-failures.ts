@@ -1,16 +1,9 @@
 import type { ReceivedMessage } from '../index.js';
 import type { Failure } from '../message/dead-letter.js';
-import { fingerprintOf } from '../message/fingerprint.js';
+import { fingerprintOf, senderPropertiesOf } from '../message/fingerprint.js';
 
 /** A bridge holds fewer than two of the largest batches, so only entries that another consumer took are evicted. */
 const MAX_SIZE = 20_000;
-
-/** The properties that a broker adds may differ from one delivery to the next, so they are left out. */
-export const senderPropertiesOf = ({ properties }: ReceivedMessage): string[] =>
-  Object.entries(properties)
-    .filter(([name]) => !/^(?:_|JMS)/.test(name))
-    .map(String)
-    .sort();
 
 const keyOf = (message: ReceivedMessage) => fingerprintOf(message, senderPropertiesOf(message));
 

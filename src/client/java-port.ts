@@ -1,9 +1,6 @@
-import { JmsError, hasCode, reasonOf } from '../support/errors.js';
+import { JmsError } from '../support/errors.js';
 import type { Transport } from '../transport/port.js';
-import { describeEndpoint, otherProtocolIn, type Endpoint } from '../transport/socket.js';
-
-/** The advice that a transport gives when the server has greeted it in OpenWire. */
-const OPENWIRE_ADVICE = otherProtocolIn('ActiveMQ', '') ?? '';
+import { describeEndpoint, wasGreetedInOpenWire, type Endpoint } from '../transport/socket.js';
 
 /**
  * A Java client's URL names a port for OpenWire or Core, which may speak AMQP 1.0 as well. If it speaks only OpenWire,
@@ -15,7 +12,7 @@ export function withOpenWireCheck(transport: Transport, scheme: string, endpoint
       try {
         return await transport.connect(options, deadline);
       } catch (cause) {
-        if (!hasCode(cause, 'CONNECTION_FAILED') || !reasonOf(cause).includes(OPENWIRE_ADVICE)) throw cause;
+        if (!wasGreetedInOpenWire(cause)) throw cause;
         const ssl = endpoint.secure ? '+ssl' : '';
         const ways = `amqp10${ssl}:// with the broker's AMQP port, or stomp${ssl}:// with its STOMP port`;
         const advice = `${scheme}:// is a Java client's URL, for OpenWire or Core. Use ${ways}.`;

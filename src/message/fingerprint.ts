@@ -15,3 +15,10 @@ export function fingerprintOf(
     .update(content)
     .digest('hex');
 }
+
+/** The properties that a broker adds may differ from one delivery to the next, so they are left out. */
+export const senderPropertiesOf = ({ properties }: ReceivedMessage): string[] =>
+  Object.entries(properties)
+    .filter(([name]) => !/^(?:_|JMS)/.test(name))
+    .map(String)
+    .sort();

@@ -20,7 +20,11 @@ export function testConnection(connection: TransportConnection, options: TestCon
     broker: likeness?.broker ?? connection.broker,
     protocol: likeness?.protocol ?? connection.protocol,
     capabilities: { ...connection.capabilities, ...likeness?.capabilities },
-    extensions: { ...connection.extensions, ...(likeness && { traits: likeness.traits }), testClock },
+    extensions: {
+      ...connection.extensions,
+      ...(likeness && { traits: { ...likeness.traits, checkSendName: (to) => checkNames(to, 'send', likeness) } }),
+      testClock,
+    },
     async openSession(mode) {
       const session = await connection.openSession(mode);
       return likeness === undefined ? session : checkingNames(session, likeness);

@@ -1,5 +1,6 @@
 import { UnsupportedFeatureError } from '../support/errors.js';
-import { ARTEMIS_NAMES, CLASSIC_NAMES, HORNETQ_NAMES, type NameSyntax } from '../message/name-syntax.js';
+import { membersOf, type Destination } from '../message/destination.js';
+import { ARTEMIS_NAMES, CLASSIC_NAMES, HORNETQ_NAMES, checkName, type NameSyntax } from '../message/name-syntax.js';
 import type { Alternatives } from './capabilities.js';
 
 /**
@@ -29,6 +30,8 @@ export interface BrokerTraits {
   readonly emptiesJavaBodies?: boolean;
   /** What the broker interprets in a destination's name. Without this trait, every name is only a name. */
   readonly nameSyntax?: NameSyntax;
+  /** Throws for a name that no message can be sent to, beyond what `nameSyntax` says. */
+  readonly checkSendName?: (destination: Destination) => unknown;
   /** The broker's scheduler may be off without a restricted user being able to tell. It then ignores every delay. */
   readonly hasOptionalScheduler?: boolean;
   /** A listener's retry copy keeps its delivery time, although the capability `deliveryDelay` is refused. */
@@ -114,4 +117,14 @@ export function requireTrait(connection: TraitSource, trait: keyof typeof OPTION
   if (traitsOf(connection)[trait] === true) return;
   const [name, alternative] = OPTIONAL_FEATURES[trait];
   throw new UnsupportedFeatureError(connection.broker, `${name} over ${connection.protocol}`, alternative);
+}
+
+/** Throws what every send to this destination would fail with, without a call to the broker. */
+export function checkSendable(connection: TraitSource, destination: Destination): void {
+  if (destination.members !== undefined) requireTrait(connection, 'hasComposites');
+  const { nameSyntax, checkSendName } = traitsOf(connection);
+  for (const member of membersOf(destination)) {
+    if (nameSyntax !== undefined) checkName(member, 'send', nameSyntax, connection.broker);
+    checkSendName?.(member);
+  }
 }

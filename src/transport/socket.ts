@@ -100,7 +100,7 @@ function refusedSocketOptions(error: unknown): JmsError {
  * the URL scheme to suggest for TLS.
  */
 export function otherProtocolIn(greeting: string, secureScheme: string): string | undefined {
-  if (greeting.slice(0, 16).includes('ActiveMQ')) {
+  if (isOpenWire(greeting)) {
     return "That port speaks OpenWire. Use the port of the broker's AMQP (usually 5672) or STOMP (61613) connector.";
   }
   if (greeting.startsWith('AMQP\0\0\t')) return 'That port speaks AMQP 0-9-1, as RabbitMQ does. Use rabbitmq://.';
@@ -126,3 +126,17 @@ export function connectFailure(endpoint: Endpoint, cause: NodeJS.ErrnoException)
   const problem = `Could not connect to ${describeEndpoint(endpoint)}: ${reason}.`;
   return new JmsError('CONNECTION_FAILED', `${problem} ${advice}`, { cause });
 }
+
+const isOpenWire = (greeting: string) => greeting.slice(0, 16).includes('ActiveMQ');
+
+const openWireFailures = new WeakSet<object>();
+
+/** The error for a connection that the server has ended after `greeting`, its first bytes. */
+export function handshakeFailure(text: string, greeting: string): JmsError {
+  const error = new JmsError('CONNECTION_FAILED', text);
+  if (isOpenWire(greeting)) openWireFailures.add(error);
+  return error;
+}
+
+export const wasGreetedInOpenWire = (error: unknown): boolean =>
+  error instanceof JmsError && openWireFailures.has(error);

@@ -41,6 +41,7 @@ export {
   corkForTick,
   describeEndpoint,
   openSocket,
+  handshakeFailure,
   otherProtocolIn,
   silenceAdvice,
   socketOptions,

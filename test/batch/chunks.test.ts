@@ -1,6 +1,6 @@
 import { existsSync, readFileSync, readdirSync, writeFileSync } from 'node:fs';
 import path from 'node:path';
-import { NonRetryableError, queue } from 'jmskit';
+import { NonRetryableError, queue, textMessage } from 'jmskit';
 import {
   chunkStep,
   csvReader,
@@ -11,6 +11,7 @@ import {
   sqlReader,
   sqlWriter,
 } from 'jmskit/batch';
+import { createTestBroker } from 'jmskit/testing';
 import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
 import { collect, gate, range } from '../support/async.js';
@@ -403,6 +404,25 @@ describe('messages', () => {
       reader.pages({ position: ['ID:250'], size: 50 }, { jms, signal: new AbortController().signal }),
     );
     expect(pages.flatMap(({ items }) => items)).toEqual(range(250));
+  });
+
+  test('that share an id are all read, even equal ones, and only a redelivery is passed over', async () => {
+    const broker = createTestBroker();
+    const jms = recordingClient({ transport: broker });
+    const parts = ['a', 'b', 'c', 'c', 'c', 'd'];
+    for (const part of parts) await jms.template.send('parts', textMessage(part, { messageId: 'ID:1', timestamp: 1 }));
+    const items = [];
+    let reconnecting;
+    const reader = queueReader('parts', { idleTimeout: 300 });
+    for await (const page of reader.pages({ size: 2 }, { jms, signal: new AbortController().signal })) {
+      items.push(...page.items);
+      if (items.length !== 2) continue;
+      broker.disconnect();
+      // This waits for the reader's handler too, so it cannot be awaited here.
+      reconnecting = Promise.allSettled([broker.reconnect()]);
+    }
+    await reconnecting;
+    expect(items).toEqual(parts);
   });
 
   test('keep their ids when one before them is skipped', async () => {

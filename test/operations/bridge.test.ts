@@ -1,9 +1,9 @@
 // Each broker as the source of a bridge and as its target, with the embedded broker on the other side.
-import { asLong, bytesMessage, queue, textMessage } from 'jmskit';
+import { asLong, bytesMessage, queue, textMessage, topic } from 'jmskit';
 import { createBridge } from 'jmskit/bridge';
 import { expect, onTestFinished, test } from 'vitest';
 import { capabilities, client, takeFrom, target, testOrRefusal } from '../conformance/subject.js';
-import { range, until } from '../support/async.js';
+import { failureOf, range, until } from '../support/async.js';
 import { BRIEF, recordingClient, unique } from '../support/clients.js';
 import { targetName, url } from '../support/target.js';
 
@@ -59,17 +59,15 @@ testOrRefusal(
 );
 
 if (!targetName.startsWith('memory')) {
-  test('a name that the target cannot use dead-letters nothing', async () => {
+  const unusable = [queue(`${unique()}.*.${'x'.repeat(300)}`), topic('orders.*')];
+
+  test.each(unusable)('a $kind that the target cannot send to fails the start', async (destination) => {
     const other = embedded();
-    const interruptions = [];
     const { template } = recordingClient(other);
     await template.convertAndSend('mail', 'x');
-    const destination = `${unique()}.*.${'x'.repeat(300)}`;
     // Without the wrapper that creates destinations on HornetQ.
     await using bridge = createBridge({ source: { ...other, destination: 'mail' }, target: { url, destination } });
-    await bridge.on('interrupted', ({ error }) => interruptions.push(error.code)).start();
-    await until(() => interruptions).toContain('INVALID_ARGUMENT');
-    await bridge.stop();
+    expect(await failureOf(bridge.start())).toMatchObject({ code: 'INVALID_ARGUMENT' });
     expect(await template.receiveAndConvert('mail')).toBe('x');
   });
 }

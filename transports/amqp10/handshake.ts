@@ -5,6 +5,7 @@ import {
   describeEndpoint,
   ignoreError,
   openSocket,
+  handshakeFailure,
   otherProtocolIn,
   printable,
   quote,
@@ -65,7 +66,7 @@ export async function handshake(
       return;
     }
     const advice = sasl.isAccepted ? adviceAfterLogin(vhost) : diagnose(firstBytes, endpoint);
-    resource.end(new JmsError('CONNECTION_FAILED', `Could not connect to ${hostAndPort}${detail}. ${advice}`));
+    resource.end(handshakeFailure(`Could not connect to ${hostAndPort}${detail}. ${advice}`, firstBytes));
   };
   const sasl = new SaslLogin(login, (reason) =>
     resource.end(

@@ -53,7 +53,12 @@ export class RestConnection implements TransportConnection {
   readonly broker: string;
   readonly protocol = 'REST';
   readonly extensions = {
-    traits: { isManagedOverStomp: true, usesConsumerPerMessage: true, confirmsAcknowledgements: true },
+    traits: {
+      isManagedOverStomp: true,
+      usesConsumerPerMessage: true,
+      confirmsAcknowledgements: true,
+      checkSendName: (destination: Destination) => this.#context.resources.pathOf(destination),
+    },
     checkAccess: (request: AccessRequest) => checkAccess(this.#context, request),
   };
   readonly capabilities = CAPABILITIES;

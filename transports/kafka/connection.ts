@@ -14,7 +14,7 @@ import {
 import { checkAccess } from './access-check.js';
 import { alternativesOf, capabilitiesOf } from './capabilities.js';
 import { Cluster } from './cluster/cluster.js';
-import { USE_NAMED_QUEUE } from './cluster/topic-metadata-cache.js';
+import { USE_NAMED_QUEUE, checkName } from './cluster/topic-metadata-cache.js';
 import { TEMPORARY_PREFIX } from './codec/message.js';
 import { ConnectionContext, type CleanupTask, type TransportState } from './connection-context.js';
 import { subscriptionGroup } from './consuming/subscription-source.js';
@@ -59,6 +59,7 @@ export class KafkaConnection implements TransportConnection {
     this.#producers = new ProducerPool(context);
     this.extensions = {
       traits: {
+        checkSendName: checkName,
         assignsPartitions: true,
         hasStartPositions: true,
         delaysRetries: true,

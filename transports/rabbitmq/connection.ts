@@ -105,7 +105,7 @@ export class RabbitConnection implements TransportConnection {
   private constructor(context: ConnectionContext, settings: Settings, login: ConnectOptions) {
     const [username, password] = passwordLogin(login);
     this.extensions = {
-      traits: TRAITS,
+      traits: { ...TRAITS, checkSendName: (destination) => context.routes.forSending(destination) },
       sources: new RabbitSources(context),
       warnings: this.#warnings,
       checkAccess: (request) => checkAccess(context, request),

@@ -7,6 +7,7 @@ import { MAX_TIMER_DELAY, checkOptions, checkValue, is } from '../../support/opt
 import { WakeupSignal } from '../../support/wakeup-signal.js';
 import type { Reader } from '../steps/api.js';
 import { requireJms } from '../steps/run.js';
+import { ReadMessages } from './read-messages.js';
 
 export interface QueueReaderOptions {
   /** Milliseconds without a message after which the reader ends. Default 5,000. */
@@ -17,17 +18,19 @@ export interface QueueReaderOptions {
 
 /** Milliseconds for which a chunk that is not full waits for more messages. */
 const MAX_BATCH_WAIT = 100;
-/** The position keeps the ids of this many recent messages, or of two chunks if that is more. */
-const REMEMBERED_IDS = 200;
+/** The position keeps the keys of this many recent messages, or of two chunks if that is more. */
+const REMEMBERED_MESSAGES = 200;
 
 interface MessageBatch<Item> {
   readonly payloads: readonly Item[];
   readonly messages: readonly ReceivedMessage[];
+  /** Aborts when the connection that brought the batch is lost, and with it any acknowledgement under way. */
+  readonly lost: AbortSignal;
   readonly committed: Deferred;
 }
 
 /**
- * Reads a queue until it is idle. A message is acknowledged after its chunk has committed. The position holds the ids
+ * Reads a queue until it is idle. A message is acknowledged after its chunk has committed. The position holds the keys
  * of the most recent messages, so that redelivered messages are recognized and not read twice.
  */
 export function queueReader<Item = unknown>(
@@ -44,18 +47,16 @@ export function queueReader<Item = unknown>(
   return {
     async *pages({ position, size }, { jms, signal }) {
       const waiting: MessageBatch<Item>[] = [];
-      let recent = (position ?? []) as string[];
+      const read = new ReadMessages((position ?? []) as string[], Math.max(REMEMBERED_MESSAGES, 2 * size));
+      let previous: MessageBatch<Item> | undefined;
       const arrival = new WakeupSignal();
-      // The ids from before a restart are kept for the whole run, because the broker may redeliver a dead process's
-      // messages after newer ones.
-      const inherited = new Set(recent);
       // The reader uses a listener, which converts messages, dead-letters those that it cannot convert, and survives a
       // lost connection.
       const listener = requireJms(jms, 'queueReader()').listen<Item>(
         destination,
-        (payloads, { messages }) => {
+        (payloads, { messages, signal: lost }) => {
           const committed = new Deferred();
-          waiting.push({ payloads, messages, committed });
+          waiting.push({ payloads, messages, lost, committed });
           arrival.notify();
           return committed.promise;
         },
@@ -78,14 +79,11 @@ export function queueReader<Item = unknown>(
             if (listener.state === 'running') return;
             throw new JmsError('CONNECTION_LOST', 'The queue cannot be read, so it is not known whether it is empty.');
           }
-          const known = new Set(recent);
-          const ids = batch.messages.map(identify);
-          const isNew = ids.map((id) => id === undefined || !(known.has(id) || inherited.has(id)));
-          recent = [...new Set([...recent, ...ids.filter((id) => id !== undefined)])].slice(
-            -Math.max(REMEMBERED_IDS, 2 * size),
-          );
+          if (previous?.lost.aborted) read.expectRedeliveries();
+          previous = batch;
+          const isNew = read.add(batch.messages);
           if (isNew.includes(true))
-            yield { items: batch.payloads.filter((_, index) => isNew[index]), position: recent };
+            yield { items: batch.payloads.filter((_, index) => isNew[index]), position: read.position };
           waiting.shift()?.committed.resolve();
         }
       } finally {
@@ -96,6 +94,3 @@ export function queueReader<Item = unknown>(
     },
   };
 }
-
-const identify = ({ messageId, partition, offset }: ReceivedMessage) =>
-  messageId ?? (offset === undefined ? undefined : `${partition ?? 0}:${offset}`);

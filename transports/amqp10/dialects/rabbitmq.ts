@@ -8,6 +8,7 @@ import type { Dialect } from './dialect.js';
 export const rabbitmq: Dialect = {
   broker: 'RabbitMQ',
   traits: {
+    checkSendName: addressOf,
     managementApi: 'rabbitmq',
     countsCleanStops: true,
     canReject: true,

@@ -91,6 +91,7 @@ const isTemporaryQueueSource = (topic: Destination) =>
 export const rabbitmq: Dialect = {
   broker: 'RabbitMQ',
   traits: {
+    checkSendName: addressOf,
     managementApi: 'rabbitmq',
     countsCleanStops: true,
     canReject: true,
