@@ -27,6 +27,25 @@ export interface JobsOptions extends RepositoryOptions {
   readonly logger?: Logger;
 }
 
+export interface RestartOptions {
+  /** The number of items in each commit, by the name of a step. Default: each step's own `size`. */
+  readonly chunkSizes?: Readonly<Record<string, number>>;
+}
+
+export interface LaunchOptions extends RestartOptions {
+  /** If the instance has completed or was abandoned, begins another with the same parameters. Default false. */
+  readonly newInstance?: boolean;
+}
+
+export interface PruneOptions {
+  /** Milliseconds since an instance's last execution has ended. */
+  readonly olderThan: number;
+  /** A job's name. Default: all. */
+  readonly job?: string;
+  /** Also forgets that the instances have run, so that a launch or a trigger would run them again. Default false. */
+  readonly forget?: boolean;
+}
+
 export interface MessageTriggerOptions<Payload, Input> extends Omit<
   ListenerOptions<Payload>,
   'acknowledge' | 'transacted'
@@ -81,10 +100,16 @@ export interface Jobs extends AsyncDisposable {
    */
   launch<Input>(
     job: Job<Input>,
-    ...parameters: undefined extends Input ? [parameters?: Input] : [parameters: Input]
+    ...parameters: undefined extends Input
+      ? [parameters?: Input, options?: LaunchOptions]
+      : [parameters: Input, options?: LaunchOptions]
   ): Promise<string>;
-  /** Launches the instance of that execution again, and resolves with the new id. */
-  restart(executionId: string): Promise<string>;
+  /** Launches the instance of that execution again, with its parameters and chunk sizes, and resolves with the new id. */
+  restart(executionId: string, options?: RestartOptions): Promise<string>;
+  /** Gives up the instance of an execution that is neither running nor completed. Nothing restarts it afterwards. */
+  abandon(executionId: string): Promise<void>;
+  /** Deletes the records of old instances that have completed or were abandoned, and resolves with their number. */
+  prune(options: PruneOptions): Promise<number>;
   /**
    * Restarts every interrupted instance of the known jobs, and resolves with the new ids. Call it when a service
    * starts.

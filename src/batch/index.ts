@@ -8,6 +8,7 @@ export { partitionedStep, type PartitionOptions } from './remote/partitioning.js
 export { csvReader, type CsvOptions } from './readers/csv.js';
 export { fixedWidthReader, type FixedWidthOptions } from './readers/fixed-width.js';
 export { jsonLinesReader } from './readers/json-lines.js';
+export { multiFileReader } from './readers/multi-file.js';
 export { sqlReader } from './readers/sql.js';
 export { queueReader } from './readers/queue.js';
 export { sqlWriter } from './writers/sql.js';

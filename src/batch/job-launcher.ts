@@ -1,14 +1,12 @@
 import { AsyncResource } from 'node:async_hooks';
-import { validate } from '../conversion/schema.js';
 import { JmsError } from '../index.js';
 import { onAbort, sleep } from '../support/abort.js';
 import { ignoreError } from '../support/debug.js';
-import { invalidArgument, reasonOf } from '../support/errors.js';
+import { reasonOf } from '../support/errors.js';
 import { InFlight } from '../support/in-flight.js';
 import { Semaphore } from '../support/semaphore.js';
-import { quote } from '../support/text.js';
 import type { JobEventPublisher } from './job-event-publisher.js';
-import type { JobsOptions } from './api.js';
+import type { JobsOptions, LaunchOptions } from './api.js';
 import {
   JobRunner,
   JobInterruptedError,
@@ -18,21 +16,25 @@ import {
 } from './job-runner.js';
 import { stepsIn } from './flow.js';
 import type { Job } from './job.js';
+import { checkStepNames, identityOf, storedParameters } from './launch-input.js';
 import {
   STOP_POLL_INTERVAL,
+  abandonInstance,
   addExecution,
   findStopRequests,
   findOrAddInstance,
+  isFinal,
   lastExecution,
   setStatus,
+  type ExecutionInput,
   type Instance,
+  type LastExecution,
 } from './repository/executions.js';
 import { isActive } from './repository/queries.js';
 import type { Repository } from './repository/repository.js';
-import { fromStored, toStored } from './stored-json.js';
+import { fromStored } from './stored-json.js';
 
 const MAX_QUEUED = 1_000;
-const MAX_PARAMETERS_LENGTH = 1024 * 1024;
 /**
  * An instance is locked shortly before its execution is recorded, and unlocked shortly after the execution's end is. A
  * launch that finds the lock taken and no active execution therefore retries for a moment.
@@ -44,12 +46,23 @@ const detached = new AsyncResource('jmskit.batch');
 
 /** `id` names the execution that is running, or else the instance's last execution. */
 export interface LaunchResult {
-  readonly outcome: 'launched' | 'running' | 'completed' | 'notRestarted';
+  readonly outcome: 'launched' | 'running' | 'completed' | 'abandoned' | 'notRestarted';
   readonly id: string | undefined;
 }
 
 /** An instance whose last execution ended with one of these statuses is not restarted. */
 export type NoRestartStatuses = readonly ('failed' | 'stopped')[];
+
+interface LaunchRequest extends LaunchOptions {
+  readonly noRestartStatuses?: NoRestartStatuses;
+  /** The instance to restart. Default: the latest one that the parameters identify. */
+  readonly instance?: Instance;
+}
+
+const resultOf = ({ id, status, isAbandoned }: LastExecution): LaunchResult => ({
+  id,
+  outcome: status === 'completed' ? status : isAbandoned ? 'abandoned' : 'notRestarted',
+});
 
 /** Records executions, and runs them in this process. */
 export class JobLauncher {
@@ -79,15 +92,23 @@ export class JobLauncher {
     return this.#semaphore.queueLength < MAX_QUEUED;
   }
 
-  async launch(job: Job, input: unknown = {}, noRestartStatuses?: NoRestartStatuses): Promise<LaunchResult> {
-    const subject = () => `What the job ${quote(job.name)} was launched with`;
-    const stored = toStored(job.schema ? await validate(job.schema, input, subject) : input, subject());
-    if (stored.length > MAX_PARAMETERS_LENGTH) throw invalidArgument(`${subject()} is longer than 1 MiB as JSON.`);
-    return this.launchStored(job, stored, noRestartStatuses);
+  async launch(job: Job, parameters: unknown, request: LaunchRequest): Promise<LaunchResult> {
+    return this.launchStored(job, { parameters: await storedParameters(job, parameters), chunkSizes: '{}' }, request);
   }
 
-  launchStored(job: Job, stored: string, noRestartStatuses: NoRestartStatuses = []): Promise<LaunchResult> {
-    return this.#work.track(detached.runInAsyncScope(() => this.#record(job, stored, noRestartStatuses)));
+  /** The request's `chunkSizes` replace those of `input`. */
+  launchStored(job: Job, input: ExecutionInput, request: LaunchRequest): Promise<LaunchResult> {
+    const chunkSizes = request.chunkSizes ? JSON.stringify(request.chunkSizes) : input.chunkSizes;
+    return this.#work.track(detached.runInAsyncScope(() => this.#record(job, { ...input, chunkSizes }, request)));
+  }
+
+  /** The outcome is `abandoned`, unless the instance is running or has completed. */
+  async abandon(instance: Instance): Promise<LaunchResult> {
+    const repository = await this.#repository();
+    const unlock = await this.#lock(repository, instance, new AbortController());
+    if (typeof unlock !== 'function') return unlock;
+    const last = await abandonInstance(repository, instance).finally(unlock);
+    return { outcome: last?.status === 'completed' ? 'completed' : 'abandoned', id: last?.id };
   }
 
   /** Resolves when the execution has ended. Returns undefined unless the execution is active in this process. */
@@ -103,10 +124,10 @@ export class JobLauncher {
     return this.#work.idle();
   }
 
-  async #record(job: Job, stored: string, noRestartStatuses: NoRestartStatuses): Promise<LaunchResult> {
-    const parameters = fromStored(stored);
+  async #record(job: Job, input: ExecutionInput, request: LaunchRequest): Promise<LaunchResult> {
+    const parameters = fromStored(input.parameters);
     const flow = job.steps(parameters);
-    stepsIn(flow);
+    checkStepNames(request.chunkSizes ?? {}, [...stepsIn(flow).keys()]);
     const repository = await this.#repository();
     const controller = new AbortController();
     if (!this.hasCapacity)
@@ -114,17 +135,18 @@ export class JobLauncher {
         'LIMIT_EXCEEDED',
         `${MAX_QUEUED} executions are queued. Wait for some, or raise 'concurrency'.`,
       );
-    const instance = await findOrAddInstance(repository, job.name, stored);
+    const instance = request.instance ?? (await instanceFor(repository, job, input, request));
     const unlock = await this.#lock(repository, instance, controller);
     if (typeof unlock !== 'function') return unlock;
-    const { id, status } = await addExecution(repository, instance, noRestartStatuses).catch((error: unknown) =>
-      unlock().then(() => Promise.reject(error)),
+    const added = await addExecution(repository, instance, input, request.noRestartStatuses ?? []).catch(
+      (error: unknown) => unlock().then(() => Promise.reject(error)),
     );
-    if (status !== 'queued') {
+    if (added.status !== 'queued') {
       await unlock();
-      return { outcome: status === 'completed' ? status : 'notRestarted', id };
+      return resultOf(added);
     }
 
+    const { id } = added;
     const stopListening = onAbort(this.#closing, () =>
       controller.abort(new JobInterruptedError('interrupted', 'Its process was shutting down.')),
     );
@@ -133,11 +155,12 @@ export class JobLauncher {
       job,
       instance,
       parameters,
+      chunkSizes: input.chunkSizes,
       flow,
       repository,
       jms: this.#options.jms,
       signal: controller.signal,
-      warn: this.#events.warn,
+      log: this.#events,
       publish: (event, cause) => this.#events.publish({ ...event, job: job.name, executionId: id }, cause),
     };
     this.#active.set(id, { controller, ended: this.#work.track(this.#run(settings, unlock).finally(stopListening)) });
@@ -159,7 +182,7 @@ export class JobLauncher {
       const unlock = await repository.locks.acquire(instance.id, onLost);
       if (unlock) return unlock;
       const last = await lastExecution(repository, instance);
-      if (last?.status === 'completed') return { outcome: 'completed', id: last.id };
+      if (last && isFinal(last)) return resultOf(last);
       if (isActive(last?.status) || tries === LOCK_WAIT.tries) return { outcome: 'running', id: last?.id };
       await sleep(LOCK_WAIT.interval);
     }
@@ -206,4 +229,17 @@ export class JobLauncher {
     };
     this.#stopPollTimer ??= setTimeout(() => void poll(), STOP_POLL_INTERVAL);
   }
+}
+
+/** A new instance follows only one that is final, so that unfinished work is resumed and never done twice. */
+async function instanceFor(
+  repository: Repository,
+  job: Job,
+  { parameters }: ExecutionInput,
+  { newInstance }: LaunchOptions,
+): Promise<Instance> {
+  const identity = identityOf(job, parameters);
+  const latest = await findOrAddInstance(repository, job.name, identity);
+  if (!newInstance || !isFinal(await lastExecution(repository, latest))) return latest;
+  return findOrAddInstance(repository, job.name, identity, latest.run);
 }

@@ -5,13 +5,17 @@ import type { ExecutionStatus, JobEvent } from './records.js';
 import { failureText } from './failure.js';
 import { StepFailedError, runFlow, type Flow } from './flow.js';
 import type { Job } from './job.js';
+import type { JobLog } from './job-event-publisher.js';
+import { chunkSizeOf } from './launch-input.js';
 import { RemoteStepManager } from './remote/remote-step-manager.js';
+import { WorkRequester } from './remote/work-requester.js';
+import { completeLocally } from './remote/worker.js';
 import { endIncompleteStep, setStatus, startStep, type Instance, type StepRecord } from './repository/executions.js';
 import { CheckpointStore, NO_CHECKPOINT, NO_COUNTS } from './repository/checkpoint-store.js';
 import { resultsOf, stepsOf } from './repository/queries.js';
 import type { Repository } from './repository/repository.js';
 import { WorkItemRepository } from './repository/work-items.js';
-import type { StepResult } from './steps/api.js';
+import type { RemoteOptions, StepResult } from './steps/api.js';
 import type { Step } from './steps/step.js';
 import { requireJms, type StepRun } from './steps/run.js';
 
@@ -38,12 +42,14 @@ export interface ExecutionSettings {
   readonly job: Job;
   readonly instance: Instance;
   readonly parameters: unknown;
+  /** The launch's sizes of chunks, as they are stored. */
+  readonly chunkSizes: string;
   readonly flow: Flow;
   readonly repository: Repository;
   readonly jms: Jms | undefined;
   readonly signal: AbortSignal;
   readonly publish: (event: Omit<JobEvent, 'job' | 'executionId'>, cause?: unknown) => void;
-  readonly warn: (text: string) => void;
+  readonly log: JobLog;
 }
 
 /** An error that follows an abort counts as the stop or the interruption, and not as a failure. */
@@ -110,23 +116,34 @@ export class JobRunner {
   }
 
   #createStepRun(name: string, checkpoints: CheckpointStore): StepRun {
-    const { id: executionId, job, instance, parameters, repository, jms, signal, warn } = this.#settings;
+    const { id: executionId, instance, parameters, chunkSizes, repository, jms, signal } = this.#settings;
     const workId = `${instance.uid}:${name}`;
     const steps = this.#results;
     const db = repository.database;
     return {
       checkpoints,
       context: { executionId, workId, parameters, state: checkpoints.state, steps, db, jms, signal },
-      createManager: (options) =>
-        new RemoteStepManager({
-          ...options,
-          signal,
-          warn,
+      chunkSize: chunkSizeOf(chunkSizes, name),
+      createManager: (options, isRemote) => this.#createManager(name, options, isRemote),
+    };
+  }
+
+  #createManager(step: string, { maxInFlight, resendAfter }: RemoteOptions, isRemote: boolean): RemoteStepManager {
+    const { job, instance, repository, jms, signal, log } = this.#settings;
+    const workItems = new WorkItemRepository(repository, instance, step);
+    const requester = isRemote
+      ? new WorkRequester({
+          workItems,
+          resendAfter,
+          log,
           queue: job.workQueue,
           jms: requireJms(jms, 'A remote step'),
-          workItems: new WorkItemRepository(repository, instance, name),
-        }),
-    };
+        })
+      : undefined;
+    const local = { job, jms, log, repository: () => Promise.resolve(repository) };
+    const complete = (id: string, ended: AbortSignal) =>
+      requester ? requester.complete(id, ended) : completeLocally(id, local, workItems, ended);
+    return new RemoteStepManager({ workItems, maxInFlight, signal, complete });
   }
 
   async #records(): Promise<StepRecord[]> {

@@ -9,6 +9,8 @@ import type { Flow } from './flow.js';
 export interface JobOptions<Input = unknown, Parameters = Input> {
   /** Any Standard Schema validator. Its output is stored, and identifies an instance. Default: any parameters. */
   readonly parameters?: StandardSchemaV1<Input, Parameters>;
+  /** The names of parameters that do not identify an instance, so that a restart may change them. Default: none. */
+  readonly nonIdentifying?: readonly (unknown extends Parameters ? string : keyof Parameters & string)[];
   /** Returns the job's steps. It is called for each execution and by workers, so it should only describe the work. */
   readonly steps: (parameters: Parameters) => Flow;
   /** The queue that carries remote chunks and partitions to the job's workers. Default: `jmskit.jobs.<name>`. */
@@ -25,6 +27,8 @@ export interface Job<Input = never> {
   /** @internal */
   readonly schema: StandardSchemaV1 | undefined;
   /** @internal */
+  readonly nonIdentifying: readonly string[];
+  /** @internal */
   readonly steps: (parameters: unknown) => Flow;
 }
 
@@ -37,14 +41,28 @@ const nameRule = is.rule(
   (value) => typeof value === 'string' && /^[\w.-]{1,100}$/.test(value),
 );
 
+const namesRule = is.rule('an array of names', (value) => Array.isArray(value) && value.every(is.name.test));
+
 /** Describes a job. `createJobs` runs it. */
 export function defineJob<Input = unknown, Parameters = Input>(
   name: string,
   options: JobOptions<Input, Parameters>,
 ): Job<Input> {
   checkValue('The name of a job', name, nameRule);
-  checkOptions('defineJob()', options, { parameters: schemaRule, steps: is.function, workQueue: is.name });
+  checkOptions('defineJob()', options, {
+    parameters: schemaRule,
+    nonIdentifying: namesRule,
+    steps: is.function,
+    workQueue: is.name,
+  });
   checkValue("The option 'steps' of defineJob()", (options as Partial<typeof options> | undefined)?.steps, is.function);
-  const { parameters: schema, steps, workQueue = `jmskit.jobs.${name}` } = options;
-  return Object.freeze({ kind: 'job', name, workQueue: queue(workQueue), schema, steps: steps as Job['steps'] });
+  const { parameters: schema, nonIdentifying = [], steps, workQueue = `jmskit.jobs.${name}` } = options;
+  return Object.freeze({
+    kind: 'job',
+    name,
+    workQueue: queue(workQueue),
+    schema,
+    nonIdentifying: [...nonIdentifying],
+    steps: steps as Job['steps'],
+  });
 }

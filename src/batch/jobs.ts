@@ -15,19 +15,23 @@ import type {
   FolderTriggerOptions,
   Jobs,
   JobsOptions,
+  LaunchOptions,
   MessageTriggerOptions,
+  PruneOptions,
+  RestartOptions,
   ScheduleTriggerOptions,
   Trigger,
 } from './api.js';
 import type { Execution, ExecutionFilter, SkippedItem } from './records.js';
 import { isJob, jobRule, type Job } from './job.js';
 import { JobLauncher, type LaunchResult } from './job-launcher.js';
+import { chunkSizesRule } from './launch-input.js';
 import { addWorker } from './remote/worker.js';
-import { requestStop } from './repository/executions.js';
+import { findLaunch, requestStop } from './repository/executions.js';
+import { prune } from './repository/pruning.js';
 import { findExecution, findExecutions, isActive, skippedBy } from './repository/queries.js';
 import { databaseRule, openRepository, type Repository } from './repository/repository.js';
 import { requireJms } from './steps/run.js';
-import { toStored } from './stored-json.js';
 import { watchFolder } from './triggers/folder.js';
 import { listenForLaunches } from './triggers/message.js';
 import { startSchedule } from './triggers/schedule.js';
@@ -51,6 +55,8 @@ const FILTER_RULES: Rules<ExecutionFilter> = {
   status: is.oneOf('queued', 'running', 'completed', 'failed', 'stopped', 'interrupted'),
   limit: is.integer(1, 10_000),
 };
+
+const PRUNE_RULES: Rules<PruneOptions> = { olderThan: is.integer(0), job: is.name, forget: is.boolean };
 
 const idRule = is.rule('a string of digits', (value) => typeof value === 'string' && /^\d{1,18}$/.test(value));
 
@@ -87,16 +93,34 @@ class JobService implements Jobs {
     }
   }
 
-  async launch(job: Job, parameters?: unknown): Promise<string> {
-    return idOf(await this.#launcher.launch(this.#register(job), parameters), job);
+  async launch(job: Job, parameters?: unknown, options: LaunchOptions = {}): Promise<string> {
+    checkOptions('launch()', options, { chunkSizes: chunkSizesRule, newInstance: is.boolean });
+    return idOf(await this.#launcher.launch(this.#register(job), parameters, options), job.name);
   }
 
-  async restart(executionId: string): Promise<string> {
-    const { job: name, parameters } = await this.describeExecution(executionId);
+  async restart(executionId: string, options: RestartOptions = {}): Promise<string> {
+    checkOptions('restart()', options, { chunkSizes: chunkSizesRule });
+    const { job: name, instance, input } = await this.#findLaunch(executionId);
     const job = this.#jobsByName.get(name);
     if (job === undefined)
       throw new JmsError('NOT_FOUND', `The job ${quote(name)} is not known here. Add it to 'jobs'.`);
-    return idOf(await this.#relaunch(job, parameters), job);
+    return idOf(await this.#launcher.launchStored(this.#register(job), input, { ...options, instance }), name);
+  }
+
+  async abandon(executionId: string): Promise<void> {
+    const { job, instance } = await this.#findLaunch(executionId);
+    const result = await this.#launcher.abandon(instance);
+    if (result.outcome !== 'abandoned') throw refusalOf(result, job);
+  }
+
+  async prune(options: PruneOptions): Promise<number> {
+    checkOptions('prune()', options, PRUNE_RULES);
+    checkValue(
+      "The option 'olderThan' of prune()",
+      (options as PruneOptions | undefined)?.olderThan,
+      PRUNE_RULES.olderThan,
+    );
+    return prune(await this.#repository(), options);
   }
 
   async recover(): Promise<string[]> {
@@ -109,9 +133,10 @@ class JobService implements Jobs {
         isLast: true,
         limit: 10_000,
       });
-      for (const { parameters } of found.reverse()) {
+      for (const execution of found.reverse().filter(({ isAbandoned }) => !isAbandoned)) {
+        const { instance, input } = await findLaunch(repository, execution.id);
         while (!this.#launcher.hasCapacity) await sleep(POLL_INTERVAL);
-        const { outcome, id } = await this.#relaunch(job, parameters);
+        const { outcome, id } = await this.#launcher.launchStored(this.#register(job), input, { instance });
         if (outcome === 'launched') ids.push(id as string);
       }
     }
@@ -233,8 +258,9 @@ class JobService implements Jobs {
     return job;
   }
 
-  #relaunch(job: Job, parameters: unknown): Promise<LaunchResult> {
-    return this.#launcher.launchStored(this.#register(job), toStored(parameters, 'The parameters'));
+  async #findLaunch(executionId: string): ReturnType<typeof findLaunch> {
+    checkValue('The id of an execution', executionId, idRule);
+    return findLaunch(await this.#repository(), executionId);
   }
 
   #triggeredJob(job: Job): TriggeredJob {
@@ -244,7 +270,7 @@ class JobService implements Jobs {
       log: this.#events,
       launch: async (input, noRestartStatuses, signal) => {
         while (!this.#launcher.hasCapacity) if (!(await sleep(POLL_INTERVAL, signal))) throw signal?.reason;
-        return this.#launcher.launch(job, input, noRestartStatuses);
+        return this.#launcher.launch(job, input, { noRestartStatuses });
       },
       launchedAt: async (id) => (await this.describeExecution(id)).launchedAt,
     };
@@ -256,12 +282,16 @@ class JobService implements Jobs {
   }
 }
 
-function idOf({ outcome, id = '' }: LaunchResult, { name }: Job): string {
-  if (outcome === 'launched') return id;
-  const subject = `The job ${quote(name)} with these parameters`;
-  if (outcome === 'running') throw new JmsError('IN_USE', `${subject} is running${id && `, as the execution ${id}`}.`);
-  throw new JmsError(
-    'ALREADY_COMPLETED',
-    `${subject} was completed by the execution ${id}. To run it again, change a parameter.`,
-  );
+function idOf(result: LaunchResult, job: string): string {
+  if (result.outcome === 'launched') return result.id ?? '';
+  throw refusalOf(result, job);
+}
+
+function refusalOf({ outcome, id = '' }: LaunchResult, job: string): JmsError {
+  const subject = `The job ${quote(job)} with these parameters`;
+  if (outcome === 'running') return new JmsError('IN_USE', `${subject} is running${id && `, as the execution ${id}`}.`);
+  const advice = 'To run it again, launch it as a new instance, or change a parameter.';
+  return outcome === 'abandoned'
+    ? new JmsError('ILLEGAL_STATE', `${subject} was abandoned after the execution ${id}. ${advice}`)
+    : new JmsError('ALREADY_COMPLETED', `${subject} was completed by the execution ${id}. ${advice}`);
 }

@@ -22,6 +22,8 @@ export interface Execution {
   readonly job: string;
   readonly parameters: unknown;
   readonly status: ExecutionStatus;
+  /** Whether `abandon()` has given its instance up after this execution. */
+  readonly isAbandoned: boolean;
   readonly failure: string | undefined;
   readonly launchedAt: Date;
   readonly endedAt: Date | undefined;

@@ -182,5 +182,14 @@ describe.skipIf(!connectionString)('on a server', () => {
     const remote = await jobs(['run', 'slow', 'count:=9', '--workers', '2', '--json'], { BROKER_URL: 'memory://' })
       .ended;
     expect(JSON.parse(remote.out)).toMatchObject({ status: 'completed', steps: [{ counts: { written: 8 } }] });
+
+    const rerun = ['run', 'slow', 'count:=5', '--new-instance'];
+    const resized = await jobs([...rerun, '--chunk-size', 'count=4', '--json']).ended;
+    expect(JSON.parse(resized.out)).toMatchObject({ status: 'completed', steps: [{ counts: { chunks: 2 } }] });
+    const killed = jobs(rerun, { HOLD: '1' });
+    await eventually(() => chunksOf(6)).toBe('2');
+    await killed.kill();
+    await eventually(async () => (await jobs(['abandon', '6']).ended).out).toContain('interrupted, abandoned');
+    expect((await jobs(['prune', '--days', '0']).ended).out).toBe('Instances pruned: 4\n');
   });
 });

@@ -10,7 +10,7 @@ import { freePort } from './ports.js';
 
 const DEBIAN = '/usr/lib/postgresql';
 /** PostgreSQL refuses to run as root. */
-const user = process.getuid?.() === 0 ? { uid: 65_534, gid: 65_534 } : undefined;
+export const user = process.getuid?.() === 0 ? { uid: 65_534, gid: 65_534 } : undefined;
 
 export function findPostgres() {
   const packaged = existsSync(DEBIAN) ? readdirSync(DEBIAN).map((version) => path.join(DEBIAN, version, 'bin')) : [];

@@ -20,7 +20,7 @@ export const remoteChunkStep = (name: string, plan: ChunkPlan): Step => ({
  */
 async function manage(plan: ChunkPlan, run: StepRun): Promise<void> {
   const { remote } = plan.options;
-  const manager = run.createManager(isRecord(remote) ? remote : {});
+  const manager = run.createManager(isRecord(remote) ? remote : {}, true);
   await manager.run(() =>
     forEachPage(plan, run, async ({ items, lines, position }, tracker) => {
       let ids: string[] = [];

@@ -14,15 +14,23 @@ export interface PartitionOptions<Partition> extends RemoteOptions {
   readonly partitions: (context: StepContext) => readonly Partition[] | Promise<readonly Partition[]>;
   /** Returns the chunk or task step that a worker runs for one partition, with a checkpoint and a state of its own. */
   readonly step: (partition: Partition) => Step;
+  /** Whether workers run the partitions, or this process does. Default: workers, if `createJobs` has a `jms`. */
+  readonly remote?: boolean;
   /** Chooses the exit status, which a `branch` routes on. Default: `completed`. */
   readonly exitStatus?: (counts: Counts, context: StepContext) => string | undefined;
 }
 
 const MAX_PARTITIONS = 10_000;
-const RULES = { ...REMOTE_RULES, partitions: is.function, step: is.function, exitStatus: is.function };
+const RULES = {
+  ...REMOTE_RULES,
+  remote: is.boolean,
+  partitions: is.function,
+  step: is.function,
+  exitStatus: is.function,
+};
 
 /**
- * A step whose partitions are run by workers, each of which reads its own input. The step's counts are the sums over
+ * A step whose partitions run side by side, in workers or in this process, and each read their own input. The step's counts are the sums over
  * its partitions.
  */
 export function partitionedStep<Partition>(name: string, options: PartitionOptions<Partition>): Step {
@@ -44,7 +52,8 @@ export function partitionedStep<Partition>(name: string, options: PartitionOptio
   }
 
   async function manage({ context, checkpoints, createManager }: StepRun): Promise<void> {
-    const manager = createManager({ maxInFlight: options.maxInFlight, resendAfter: options.resendAfter });
+    const { maxInFlight, resendAfter, remote = context.jms !== undefined } = options;
+    const manager = createManager({ maxInFlight, resendAfter }, remote);
     await manager.run(async () => {
       if (checkpoints.positions.reader !== undefined) return;
       const partitions = await options.partitions(context);

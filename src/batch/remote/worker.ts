@@ -11,20 +11,31 @@ import { STOP_POLL_INTERVAL } from '../repository/executions.js';
 import { CheckpointStore } from '../repository/checkpoint-store.js';
 import { resultsOf, stepsOf } from '../repository/queries.js';
 import type { Repository } from '../repository/repository.js';
-import { claimWorkItem, failWorkItem, isStepRunning, type ClaimedWorkItem } from '../repository/work-items.js';
+import {
+  claimWorkItem,
+  failWorkItem,
+  isStepRunning,
+  type ClaimedWorkItem,
+  type WorkItemRepository,
+} from '../repository/work-items.js';
+import { chunkSizeOf } from '../launch-input.js';
 import { fromStored } from '../stored-json.js';
-import { REPLY_DEADLINE_PROPERTY } from './remote-step-manager.js';
+import { REPLY_DEADLINE_PROPERTY } from './work-requester.js';
 
 const MAX_STARTS = 10;
 const WORK_ITEM_ID = /^[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12}$/;
 
-export interface WorkerSettings {
+interface WorkItemSettings {
   readonly job: Job;
+  readonly jms: Jms | undefined;
+  readonly repository: () => Promise<Repository>;
+  readonly log: JobLog;
+}
+
+export interface WorkerSettings extends WorkItemSettings {
   readonly jms: Jms;
   readonly concurrency: number;
-  readonly repository: () => Promise<Repository>;
   readonly closing: AbortSignal;
-  readonly log: JobLog;
 }
 
 /**
@@ -55,9 +66,23 @@ export function addWorker(settings: WorkerSettings): MessageListenerContainer {
   );
 }
 
+/** Runs a work item in the manager's own process, and resolves when it is complete. */
+export async function completeLocally(
+  id: string,
+  settings: WorkItemSettings,
+  workItems: WorkItemRepository,
+  signal: AbortSignal,
+): Promise<void> {
+  const controller = new AbortController();
+  const stopListening = onAbort(signal, () => controller.abort(signal.reason));
+  await runWorkItem(id, settings, controller).finally(stopListening);
+  const left = await workItems.findProgress(id);
+  if (left !== undefined) throw new StepError(left.failure ?? 'Another execution has taken a partition over.');
+}
+
 async function runWorkItem(
   id: string,
-  { job, jms, log, ...settings }: WorkerSettings,
+  { job, jms, log, ...settings }: WorkItemSettings,
   controller: AbortController,
 ): Promise<void> {
   const repository = await settings.repository();
@@ -76,6 +101,7 @@ async function runWorkItem(
     const step = stepsIn(job.steps(parameters)).get(claim.step)?.stepFor?.(fromStored(claim.input));
     await (step ?? notFound(`remote step ${quote(claim.step)} in a worker's version of the job`)).run({
       checkpoints,
+      chunkSize: chunkSizeOf(claim.chunkSizes, claim.step),
       context: {
         executionId,
         workId: id,

@@ -1,10 +1,12 @@
 // The statements that begin and end instances, executions and steps.
 import { createHash } from 'node:crypto';
-import { rowsOf } from '../../database/client.js';
+import { rowsOf, type Queryable } from '../../database/client.js';
+import { notFound } from '../../support/errors.js';
 import type { ExecutionStatus, StepExecution } from '../records.js';
 import { OptimisticLockError } from '../failure.js';
 import { COUNT_NAMES, NO_CHECKPOINT, NO_COUNTS, type StepKey } from './checkpoint-store.js';
 import type { Repository } from './repository.js';
+import type { Tables } from './tables.js';
 import { transact } from './transaction.js';
 
 export const ACTIVE = `('queued', 'running')`;
@@ -15,57 +17,106 @@ export const STOP_POLL_INTERVAL = 500;
 export interface Instance {
   readonly id: number;
   readonly uid: string;
+  /** Counts the instances that have the same identifying parameters, from 1. */
+  readonly run: number;
 }
 
 export interface StepRecord extends StepExecution {
   readonly checkpoint: string;
 }
 
+/** What an execution is launched with, as it is stored. */
+export interface ExecutionInput {
+  readonly parameters: string;
+  readonly chunkSizes: string;
+}
+
+export interface LastExecution {
+  readonly id: string;
+  readonly status: ExecutionStatus;
+  readonly isAbandoned: boolean;
+}
+
+/** Resolves with the latest instance that has these identifying parameters, and adds one if none is later than `afterRun`. */
 export async function findOrAddInstance(
   { database, tables }: Repository,
   job: string,
-  parameters: string,
+  identity: string,
+  afterRun = 0,
 ): Promise<Instance> {
-  const key = createHash('sha256').update(parameters).digest('hex');
+  const key = createHash('sha256').update(identity).digest('hex');
   for (;;) {
-    const select = `SELECT id, uid FROM ${tables.instances} WHERE job = $1 AND key = $2`;
-    const [found] = await rowsOf<Instance>(database, select, [job, key]);
+    const select = `SELECT id, uid, run FROM ${tables.instances} WHERE job = $1 AND key = $2 AND run > $3 ORDER BY run DESC LIMIT 1`;
+    const [found] = await rowsOf<Instance>(database, select, [job, key, afterRun]);
     if (found) return found;
-    const insert = `INSERT INTO ${tables.instances} (job, key, parameters) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING`;
-    await transact(database, (client) => client.query(insert, [job, key, parameters]));
+    const insert = `INSERT INTO ${tables.instances} (job, key, parameters, run) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING`;
+    await transact(database, (client) => client.query(insert, [job, key, identity, afterRun + 1]));
   }
 }
 
+/** The instance of an execution, and what that execution was launched with. */
+export async function findLaunch({ database, tables }: Repository, executionId: string) {
+  const [row] = await rowsOf<Instance & ExecutionInput & { readonly job: string }>(
+    database,
+    `SELECT i.id, uid, run, job, coalesce(e.parameters, i.parameters) AS parameters, chunk_sizes AS "chunkSizes"
+     FROM ${tables.executions} e JOIN ${tables.instances} i ON i.id = e.instance_id WHERE e.id = $1`,
+    [executionId],
+  );
+  const { job, parameters, chunkSizes, ...instance } = row ?? notFound(`execution ${executionId}`);
+  return { job, instance, input: { parameters, chunkSizes } };
+}
+
 export async function lastExecution({ database, tables }: Pick<Repository, 'database' | 'tables'>, instance: Instance) {
-  const select = `SELECT id::text, CASE WHEN status = 'interrupted' AND is_stop_asked THEN 'stopped' ELSE status END AS status
+  const select = `SELECT id::text, is_abandoned AS "isAbandoned",
+      CASE WHEN status = 'interrupted' AND is_stop_asked THEN 'stopped' ELSE status END AS status
     FROM ${tables.executions} e WHERE instance_id = $1 ORDER BY e.id DESC LIMIT 1`;
-  return (await rowsOf<{ id: string; status: ExecutionStatus }>(database, select, [instance.id]))[0];
+  return (await rowsOf<LastExecution>(database, select, [instance.id]))[0];
+}
+
+/** Whether the instance of this last execution will never run again. */
+export const isFinal = (last: LastExecution | undefined): boolean =>
+  last !== undefined && (last.status === 'completed' || last.isAbandoned);
+
+/** Marks what a dead process has left as interrupted, so that it can commit nothing more, and returns the last execution. */
+async function takeOver(client: Queryable, tables: Tables, instance: Instance): Promise<LastExecution | undefined> {
+  const { executions, steps } = tables;
+  const ended = `status = 'interrupted', ended_at = now()`;
+  await client.query(`UPDATE ${executions} SET ${ended} WHERE instance_id = $1 AND status IN ${ACTIVE}`, [instance.id]);
+  await client.query(
+    `UPDATE ${steps} SET ${ended} WHERE status = 'running' AND execution_id IN (SELECT id FROM ${executions} WHERE instance_id = $1)`,
+    [instance.id],
+  );
+  return lastExecution({ database: client as Repository['database'], tables }, instance);
+}
+
+/** Gives an instance up, unless it has completed. Only the holder of its lock may call this. */
+export function abandonInstance({ database, tables }: Repository, instance: Instance) {
+  return transact(database, async (client) => {
+    const last = await takeOver(client, tables, instance);
+    if (last === undefined || isFinal(last)) return last;
+    await client.query(`UPDATE ${tables.executions} SET is_abandoned = true WHERE id = $1`, [last.id]);
+    await client.query(`DELETE FROM ${tables.workItems} WHERE instance_id = $1`, [instance.id]);
+    return last;
+  });
 }
 
 /**
- * Records a new execution. Only the holder of the instance's lock may call this. Earlier executions are marked as
- * interrupted, so they can commit nothing more. If the last execution has completed or has one of `noRestartStatuses`,
- * nothing is added and the call resolves with that execution.
+ * Records a new execution. Only the holder of the instance's lock may call this. If the last execution is final or has
+ * one of `noRestartStatuses`, nothing is added and the call resolves with that execution.
  */
 export function addExecution(
   { database, tables }: Repository,
   instance: Instance,
+  { parameters, chunkSizes }: ExecutionInput,
   noRestartStatuses: readonly ExecutionStatus[],
-) {
-  const { executions, steps } = tables;
+): Promise<LastExecution> {
   return transact(database, async (client) => {
-    const ended = `status = 'interrupted', ended_at = now()`;
-    await client.query(`UPDATE ${executions} SET ${ended} WHERE instance_id = $1 AND status IN ${ACTIVE}`, [
-      instance.id,
-    ]);
-    await client.query(
-      `UPDATE ${steps} SET ${ended} WHERE status = 'running' AND execution_id IN (SELECT id FROM ${executions} WHERE instance_id = $1)`,
-      [instance.id],
-    );
-    const last = await lastExecution({ database: client as Repository['database'], tables }, instance);
-    if (last && (last.status === 'completed' || noRestartStatuses.includes(last.status))) return last;
-    const insert = `INSERT INTO ${executions} (instance_id, status) VALUES ($1, 'queued') RETURNING id::text, status`;
-    return (await rowsOf(client, insert, [instance.id]))[0] as { id: string; status: ExecutionStatus };
+    const last = await takeOver(client, tables, instance);
+    if (last && (isFinal(last) || noRestartStatuses.includes(last.status))) return last;
+    const insert = `INSERT INTO ${tables.executions} (instance_id, status, parameters, chunk_sizes)
+      VALUES ($1, 'queued', nullif($2, (SELECT parameters FROM ${tables.instances} WHERE id = $1)), $3)
+      RETURNING id::text, status, is_abandoned AS "isAbandoned"`;
+    return (await rowsOf(client, insert, [instance.id, parameters, chunkSizes]))[0] as LastExecution;
   });
 }
 

@@ -1,17 +1,30 @@
-import { isPool, rowsOf, type Pool, type Queryable } from '../../database/client.js';
+import { READ_COMMITTED, isPool, rowsOf, type Pool, type Queryable } from '../../database/client.js';
 import { ignoreError, logIgnored } from '../../support/debug.js';
 import { Mutex } from '../../support/mutex.js';
 import type { Tables } from './tables.js';
 import { KEEPALIVE_SETTINGS } from './transaction.js';
 
 /**
- * The lock connection is idle for as long as a job runs, so its idle timeout is turned off. The setting is looked up in
- * `pg_settings`, because PostgreSQL 13 does not have it.
+ * The lock connection is idle for as long as a job runs, so its timeouts are turned off. The settings are looked up in
+ * `pg_settings`, because older versions of PostgreSQL do not have them all.
  */
 const SESSION_SETTINGS = [
   ...KEEPALIVE_SETTINGS.map((setting) => `SET ${setting}`),
-  "SELECT set_config(name, '0', false) FROM pg_settings WHERE name = 'idle_session_timeout'",
+  `SELECT set_config(name, '0', false) FROM pg_settings
+   WHERE name IN ('idle_session_timeout', 'idle_in_transaction_session_timeout', 'transaction_timeout')`,
 ].join(';');
+
+/**
+ * A pooler in transaction mode lends a server connection only for a transaction, so the locks' transaction stays open.
+ * The pooler closes that server connection when its client leaves, which frees the locks.
+ */
+const PIN_SERVER_CONNECTION = READ_COMMITTED;
+
+/** A pooler announces a process id of its own at the login, and pg keeps that in `processID`. */
+async function isBehindPooler(connection: Queryable): Promise<boolean> {
+  const [server] = await rowsOf<{ pid: number }>(connection, 'SELECT pg_backend_pid() AS pid');
+  return server?.pid !== Reflect.get(connection, 'processID');
+}
 
 /** An SQL condition that is true while the instance with the alias `i` is locked. */
 export const IS_LOCKED = `i.id::oid IN (SELECT objid FROM pg_locks WHERE locktype = 'advisory' AND objsubid = 2 AND classid = i.tableoid
@@ -70,7 +83,11 @@ export class InstanceLocks {
 
   async #call(name: string, instance: number): Promise<boolean> {
     const select = `SELECT ${name}($1::text::regclass::oid::integer, $2::integer) AS ok`;
-    return (await rowsOf<{ ok: boolean }>(await this.#session(), select, [this.#table, instance]))[0]?.ok ?? false;
+    const session = await this.#session();
+    const [result] = await rowsOf<{ ok: boolean }>(session, select, [this.#table, instance]);
+    // Within a transaction, a statement with parameters keeps its snapshot until the next, which would hold back VACUUM.
+    await session.query('SELECT');
+    return result?.ok ?? false;
   }
 
   async #session(): Promise<Queryable> {
@@ -88,6 +105,7 @@ export class InstanceLocks {
         onLost(error);
       }
     });
+    if (await isBehindPooler(connection)) await connection.query(PIN_SERVER_CONNECTION);
     await connection.query(SESSION_SETTINGS);
     return connection;
   }

@@ -62,6 +62,7 @@ export async function stepsOf(
 interface ExecutionRow extends Record<'id' | 'job' | 'parameters', string> {
   readonly status: ExecutionStatus;
   readonly is_orphan: boolean;
+  readonly isAbandoned: boolean;
   readonly failure: string | null;
   readonly launched: number;
   readonly ended: number | null;
@@ -79,13 +80,14 @@ export async function findExecutions(
   }: ExecutionFilter & { readonly id?: string; readonly isLast?: boolean },
 ): Promise<Execution[]> {
   const { database, tables } = repository;
-  const select = `SELECT id::text, job, parameters, status, is_orphan, failure, launched, ended FROM (
-      SELECT e.id, job, parameters, failure, is_orphan, ${millisecondsOf('launched_at')} AS launched, ${millisecondsOf('ended_at')} AS ended,
+  const select = `SELECT id::text, job, parameters, status, is_orphan, is_abandoned AS "isAbandoned", failure, launched, ended FROM (
+      SELECT e.id, job, coalesce(e.parameters, i.parameters) AS parameters, is_abandoned, is_pruned, failure,
+        is_orphan, ${millisecondsOf('launched_at')} AS launched, ${millisecondsOf('ended_at')} AS ended,
         CASE WHEN NOT is_orphan AND status <> 'interrupted' THEN status WHEN is_stop_asked THEN 'stopped' ELSE 'interrupted' END AS status
       FROM ${tables.executions} e JOIN ${tables.instances} i ON i.id = e.instance_id,
         LATERAL (SELECT CASE WHEN status IN ${ACTIVE} THEN NOT ${IS_LOCKED} ELSE false END AS is_orphan) o
       WHERE NOT $5 OR NOT EXISTS (SELECT FROM ${tables.executions} l WHERE l.instance_id = i.id AND l.id > e.id)) x
-    WHERE ($1::bigint IS NULL OR id = $1) AND ($2::text IS NULL OR job = $2) AND ($3::text IS NULL OR status = $3)
+    WHERE (($1::bigint IS NULL AND NOT is_pruned) OR id = $1) AND ($2::text IS NULL OR job = $2) AND ($3::text IS NULL OR status = $3)
     ORDER BY x.id DESC LIMIT $4`;
   const query = () => rowsOf<ExecutionRow>(database, select, [id ?? null, job ?? null, status ?? null, limit, isLast]);
   let rows = await query();

@@ -32,4 +32,11 @@ export const MIGRATOR = new SchemaMigrator<Tables>('batch', [
       `CREATE INDEX ON ${workItems} (instance_id, step)`,
     ];
   },
+  ({ instances, executions }) => [
+    `ALTER TABLE ${instances} ADD run integer NOT NULL DEFAULT 1, DROP CONSTRAINT jmskit_job_instances_job_key_key,
+      ADD UNIQUE (job, key, run)`,
+    // An execution whose `parameters` are null has those of its instance.
+    `ALTER TABLE ${executions} ADD parameters text, ADD chunk_sizes text NOT NULL DEFAULT '{}',
+      ADD is_abandoned boolean NOT NULL DEFAULT false, ADD is_pruned boolean NOT NULL DEFAULT false`,
+  ],
 ]);

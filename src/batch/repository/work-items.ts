@@ -58,6 +58,7 @@ export interface ClaimedWorkItem extends StepState {
   readonly workItemId: string;
   readonly input: string;
   readonly parameters: string;
+  readonly chunkSizes: string;
   /** How many times the work item has been started since its last commit. */
   readonly starts: number;
 }
@@ -77,7 +78,8 @@ export async function claimWorkItem(
     `UPDATE ${workItems} h SET starts = starts + 1 FROM ${instances} i, ${executions} e, ${steps} s
      WHERE h.id = $1 AND h.failure IS NULL AND i.id = h.instance_id AND i.job = $2 AND e.instance_id = i.id
        AND s.execution_id = e.id AND s.name = h.step AND s.status = 'running'
-     RETURNING h.id AS "workItemId", e.id::text AS "executionId", step, input, parameters, h.checkpoint, h.version::float8, starts, ${COUNTS}`,
+     RETURNING h.id AS "workItemId", e.id::text AS "executionId", step, input, coalesce(e.parameters, i.parameters) AS parameters,
+       chunk_sizes AS "chunkSizes", h.checkpoint, h.version::float8, starts, ${COUNTS}`,
     [id, job],
   );
   return row && { ...row, counts: JSON.parse(row.counts) as Counts };

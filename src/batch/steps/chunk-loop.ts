@@ -51,7 +51,7 @@ export async function forEachPage(
   commit: (page: Page<unknown>, tracker: ChunkTracker) => Promise<void>,
 ): Promise<void> {
   const { context, checkpoints } = run;
-  const size = options.size ?? DEFAULT_SIZE;
+  const size = run.chunkSize ?? options.size ?? DEFAULT_SIZE;
   let pages = undefined as AsyncIterator<Page<unknown>> | undefined;
   async function read(): Promise<Page<unknown> | undefined> {
     const open =

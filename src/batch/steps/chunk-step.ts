@@ -9,10 +9,10 @@ import type { ChunkOptions, ItemSource, ItemTarget, Writer } from './api.js';
 import type { ChunkPipeline, Step } from './step.js';
 import { runChunks, type ChunkPlan } from './chunk-loop.js';
 import type { Stage } from './processing.js';
-import { stepNameRule } from './run.js';
+import { chunkSizeRule, stepNameRule } from './run.js';
 
 const RULES: Rules<ChunkOptions> = {
-  size: is.integer(1, 100_000),
+  size: chunkSizeRule,
   retry: is.record,
   skip: is.record,
   remote: is.rule('true, false or an object', (value) => typeof value === 'boolean' || isRecord(value)),

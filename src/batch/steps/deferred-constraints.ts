@@ -16,7 +16,10 @@ export async function checkDeferredConstraints(db: Queryable): Promise<void> {
     await db.query('RELEASE jmskit_check');
   } catch (error) {
     // The writer has swallowed a failure. That is no item's fault, and the next statement fails the step.
-    if (sqlStateOf(error) === IN_FAILED_TRANSACTION) return logIgnored('checking deferred constraints', error);
+    if (sqlStateOf(error) === IN_FAILED_TRANSACTION) {
+      logIgnored('checking deferred constraints', error);
+      return;
+    }
     if (isObject(error)) violations.add(error);
     throw error;
   }

@@ -9,8 +9,13 @@ import type { RemoteOptions, StepContext } from './api.js';
 export interface StepRun {
   readonly context: StepContext;
   readonly checkpoints: CheckpointStore;
-  readonly createManager: (options: RemoteOptions) => RemoteStepManager;
+  /** The size of a chunk, if the launch overrides the step's own. */
+  readonly chunkSize: number | undefined;
+  /** With `isRemote` false, the manager runs the work items in this process. */
+  readonly createManager: (options: RemoteOptions, isRemote: boolean) => RemoteStepManager;
 }
+
+export const chunkSizeRule = is.integer(1, 100_000);
 
 const COMPLETED = 'completed';
 export const FAILED = 'failed';

@@ -1,6 +1,6 @@
 import path from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { Option, type Command } from 'commander';
+import { InvalidArgumentError, Option, type Command } from 'commander';
 import { createJobs, type Execution, type ExecutionStatus, type Job, type Jobs } from '../../batch/index.js';
 import { isJob } from '../../batch/job.js';
 import { toPlainJson } from '../../batch/stored-json.js';
@@ -24,14 +24,19 @@ interface Flags extends CommonFlags {
   readonly job?: string;
   readonly status?: ExecutionStatus;
   readonly limit?: number;
+  readonly chunkSize?: Readonly<Record<string, number>>;
+  readonly newInstance?: boolean;
+  readonly days?: number;
+  readonly forget?: boolean;
 }
 
 const PROGRESS_INTERVAL = 250;
+const DAY = 86_400_000;
 const SKIPS_SHOWN = 20;
 const STATUSES: readonly ExecutionStatus[] = ['queued', 'running', 'completed', 'failed', 'stopped', 'interrupted'];
 
 export function addJobs(program: Command, context: Context): void {
-  const parent = program.command('jobs').description('run, list, restart and stop batch jobs');
+  const parent = program.command('jobs').description('run, list, restart, stop, abandon and prune batch jobs');
   const add = (name: string, description: string) =>
     addCommand(parent, name, description)
       .option(
@@ -47,11 +52,13 @@ export function addJobs(program: Command, context: Context): void {
         '--workers <n>',
         'work on remote steps in this process too, so many shares at a time',
         integerParser(1, 1_000),
-      );
+      )
+      .option('--chunk-size <step=n>', "the items in each of a step's commits; may be repeated", addChunkSize);
 
   addRunning('run', 'run a job to its end; Ctrl-C stops it after its present chunk')
     .argument('<job>')
     .argument('[parameters...]', 'name=text, or name:=5 for a number or a boolean', addProperty)
+    .option('--new-instance', 'run it again, although it has completed or was abandoned with these parameters')
     .action(async (name: string, parameters: Properties | undefined, flags: Flags) => {
       const known = await loadJobs(context, flags);
       const job = known.find((each) => each.name === name);
@@ -60,13 +67,17 @@ export function addJobs(program: Command, context: Context): void {
           EXIT.badInput,
           `The module has no job ${quote(name)}. It has ${known.map((each) => quote(each.name)).join(', ')}.`,
         );
-      await runToEnd(context, flags, known, (jobs) => jobs.launch(job, Object.fromEntries(parameters ?? []) as never));
+      const input = Object.fromEntries(parameters ?? []) as never;
+      const options = { chunkSizes: flags.chunkSize, newInstance: flags.newInstance };
+      await runToEnd(context, flags, known, (jobs) => jobs.launch(job, input, options));
     });
 
   addRunning('restart', 'go on from the last commit of an execution that did not complete')
     .argument('<execution>')
     .action(async (id: string, flags: Flags) =>
-      runToEnd(context, flags, await loadJobs(context, flags), (jobs) => jobs.restart(id)),
+      runToEnd(context, flags, await loadJobs(context, flags), (jobs) =>
+        jobs.restart(id, { chunkSizes: flags.chunkSize }),
+      ),
     );
 
   add('list', 'list executions, the newest first, or show one with its steps and what it skipped')
@@ -88,7 +99,34 @@ export function addJobs(program: Command, context: Context): void {
       await jobs.stop(id);
       await show(context, flags, jobs, await jobs.wait(id, context.call(flags)));
     });
+
+  add('abandon', 'give up an execution that did not complete, so that nothing restarts it')
+    .argument('<execution>')
+    .action(async (id: string, flags: Flags) => {
+      await using jobs = createJobs(repositoryOf(context, flags));
+      await jobs.abandon(id);
+      await show(context, flags, jobs, await jobs.describeExecution(id));
+    });
+
+  add('prune', 'delete the records of instances that have completed or were abandoned')
+    .requiredOption('--days <n>', 'only those that ended at least so many days ago', integerParser(0, 36_500))
+    .option('--job <name>', 'only those of this job')
+    .option('--forget', 'also forget that they have run, so that they can be launched again')
+    .action(async (flags: Flags) => {
+      const { days = 0, job, forget, json } = flags;
+      await using jobs = createJobs(repositoryOf(context, flags));
+      const pruned = await jobs.prune({ olderThan: days * DAY, job, forget });
+      await context.terminal.print(json ? toPlainJson({ pruned }) : `Instances pruned: ${pruned}`);
+    });
 }
+
+function addChunkSize(text: string, earlier: Flags['chunkSize']): Flags['chunkSize'] {
+  const [, step, size] = /^(.+)=([^=]*)$/s.exec(text) ?? [];
+  if (step === undefined || size === undefined) throw new InvalidArgumentError('Write it as step=n.');
+  return { ...earlier, [step]: integerParser(1, 100_000)(size) };
+}
+
+const statusOf = ({ status, isAbandoned }: Execution) => (isAbandoned ? `${status}, abandoned` : status);
 
 const repositoryOf = (context: Context, { databaseUrl, data, schema }: Flags) => ({
   database: data === undefined ? (databaseUrl ?? context.variable('DATABASE_URL')) : undefined,
@@ -157,7 +195,7 @@ async function list({ terminal }: Context, { job, status, limit, json }: Flags, 
   const total = ({ steps }: Execution, count: 'written' | 'skipped') =>
     steps.reduce((sum, { counts }) => sum + counts[count], 0);
   const rows = executions.map((each) => [
-    ...[each.id, each.job, each.status, timeOf(each.launchedAt.getTime())],
+    ...[each.id, each.job, statusOf(each), timeOf(each.launchedAt.getTime())],
     ...[total(each, 'written'), total(each, 'skipped'), preview(toPlainJson(each.parameters))],
   ]);
   const headings = ['EXECUTION', 'JOB', 'STATUS', 'LAUNCHED', 'WRITTEN', 'SKIPPED', 'PARAMETERS'];
@@ -166,7 +204,7 @@ async function list({ terminal }: Context, { job, status, limit, json }: Flags, 
 
 async function show({ terminal }: Context, { json }: Flags, jobs: Jobs, execution: Execution): Promise<void> {
   if (json) return terminal.print(toPlainJson(execution));
-  const { id, job, status, failure, steps } = execution;
+  const { id, job, failure, steps } = execution;
   const rows = steps.map(({ name, exitStatus, counts, ...step }) => [
     ...[name, exitStatus ?? step.status],
     ...[counts.read, counts.filtered, counts.written, counts.skipped, counts.retries],
@@ -176,5 +214,5 @@ async function show({ terminal }: Context, { json }: Flags, jobs: Jobs, executio
     if (lines.length > steps.length + SKIPS_SHOWN) break;
     lines.push(`Skipped in ${step}${line === undefined ? '' : `, line ${line}`}: ${reason}`);
   }
-  await terminal.print(...lines, `Execution ${id} of ${job}: ${status}.${failure ? ` ${failure}` : ''}`);
+  await terminal.print(...lines, `Execution ${id} of ${job}: ${statusOf(execution)}.${failure ? ` ${failure}` : ''}`);
 }
