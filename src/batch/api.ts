@@ -100,10 +100,10 @@ export interface Jobs extends AsyncDisposable {
    */
   launch<Input>(
     job: Job<Input>,
-    ...parameters: undefined extends Input
-      ? [parameters?: Input, options?: LaunchOptions]
-      : [parameters: Input, options?: LaunchOptions]
+    ...parameters: undefined extends Input ? [parameters?: Input] : [parameters: Input]
   ): Promise<string>;
+  /** Launches a job with other sizes of chunks, or as a new instance. */
+  launch<Input>(job: Job<Input>, parameters: Input, options: LaunchOptions): Promise<string>;
   /** Launches the instance of that execution again, with its parameters and chunk sizes, and resolves with the new id. */
   restart(executionId: string, options?: RestartOptions): Promise<string>;
   /** Gives up the instance of an execution that is neither running nor completed. Nothing restarts it afterwards. */
