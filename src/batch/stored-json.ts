@@ -3,7 +3,7 @@ import { isBytes, isDate, isMap, isSet } from '../support/built-ins.js';
 import { invalidArgument } from '../support/errors.js';
 import { isObject, isRecord, setOwn } from '../support/objects.js';
 import { describeValue } from '../support/text.js';
-import { JsonScalar, noteSourceText, sourceTextOf, withMicroseconds } from './sql/source-text.js';
+import { JsonScalar, noteSourceText, sourceTextOf } from './sql/source-text.js';
 
 const MAX_DEPTH = 100;
 
@@ -72,7 +72,6 @@ function withSourceText([encoded, text, typeId]: [unknown, string, number]): obj
 export const toPlainJson = (value: unknown): string =>
   JSON.stringify(value ?? null, function (this: Record<string, unknown>, key, converted: unknown) {
     const original = this[key];
-    if (isDate(original) && typeof converted === 'string') return withMicroseconds(converted, original);
     if (isBytes(original)) return Buffer.from(original).toString('base64');
     if (isMap(original) || isSet(original)) return [...original] as unknown;
     return typeof converted === 'bigint' || (typeof converted === 'number' && !Number.isFinite(converted))

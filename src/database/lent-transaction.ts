@@ -30,6 +30,9 @@ class TransactionLoan {
   readonly client: Queryable;
   readonly #real: Queryable;
   #depth = 0;
+  #isBeginning = false;
+  /** The inner transactions that wait for a turn, each with the depth at which it may begin. */
+  readonly #waiting: { readonly depth: number; readonly begin: () => void }[] = [];
   #isRolledBack = false;
   #hasEnded = false;
 
@@ -56,6 +59,7 @@ class TransactionLoan {
 
   end(): void {
     this.#hasEnded = true;
+    for (const { begin } of this.#waiting.splice(0)) begin();
   }
 
   #pgliteMethods(): [string, Method][] {
@@ -82,9 +86,10 @@ class TransactionLoan {
   }
 
   async #runEach(statements: readonly Statement[]): Promise<unknown[]> {
-    if (this.#hasEnded) throw new JmsError('ILLEGAL_STATE', 'The transaction has ended. Await each query.');
+    this.#throwIfEnded();
     const results = [];
     for (const statement of statements) {
+      this.#throwIfEnded();
       results.push(await this.#run(statement));
       if (statement.control !== undefined && statement.chains) await this.#begin();
     }
@@ -100,15 +105,45 @@ class TransactionLoan {
     throw new JmsError('ILLEGAL_STATE', `${problem} Commit only a transaction that you have begun within it.`);
   }
 
+  /**
+   * A BEGIN that does not wait for the previous one, as under `Promise.all`, is not nested in it. It waits for its
+   * turn, because the rollback of one savepoint would otherwise undo the work of the other.
+   */
   #begin(): Promise<unknown> {
+    if (!this.#isBeginning) return this.#openSavepoint();
+    return new Promise((resolve) => {
+      this.#waiting.push({ depth: this.#depth - 1, begin: () => resolve(this.#openSavepoint()) });
+    });
+  }
+
+  async #openSavepoint(): Promise<unknown> {
+    this.#throwIfEnded();
     this.#depth++;
-    return this.#real.query(`SAVEPOINT ${SAVEPOINT}`);
+    this.#isBeginning = true;
+    try {
+      return await this.#real.query(`SAVEPOINT ${SAVEPOINT}`);
+    } catch (error) {
+      this.#leaveSavepoint();
+      throw error;
+    } finally {
+      this.#isBeginning = false;
+    }
+  }
+
+  #leaveSavepoint(): void {
+    this.#depth--;
+    const next = this.#waiting.findIndex(({ depth }) => depth === this.#depth);
+    if (next >= 0) this.#waiting.splice(next, 1)[0]?.begin();
+  }
+
+  #throwIfEnded(): void {
+    if (this.#hasEnded) throw new JmsError('ILLEGAL_STATE', 'The transaction has ended. Await each query.');
   }
 
   /** After a failed statement this fails too, and the savepoint stays for the caller's ROLLBACK. */
   async #commit(): Promise<unknown> {
     const result = await this.#real.query(`RELEASE ${SAVEPOINT}`);
-    this.#depth--;
+    this.#leaveSavepoint();
     return result;
   }
 
@@ -119,6 +154,7 @@ class TransactionLoan {
       return { command: 'ROLLBACK', rows: [], fields: [] };
     }
     await this.#real.query(`ROLLBACK TO ${SAVEPOINT}`);
+    this.#throwIfEnded();
     return this.#commit();
   }
 

@@ -425,6 +425,18 @@ describe('messages', () => {
     expect(items).toEqual(parts);
   });
 
+  test('that are equal in everything are not passed over after a restart', async () => {
+    const jms = recordingClient({ url: 'memory://' });
+    const twin = textMessage('x', { messageId: 'ID:1', timestamp: 1 });
+    const pagesFrom = async (position) => {
+      for (const message of [twin, twin]) await jms.template.send('twins', message);
+      const context = { jms, signal: new AbortController().signal };
+      return collect(queueReader('twins', { idleTimeout: 300 }).pages({ position, size: 2 }, context));
+    };
+    const later = await pagesFrom((await pagesFrom()).at(-1).position);
+    expect(later.flatMap(({ items }) => items)).toEqual(['x', 'x']);
+  });
+
   test('keep their ids when one before them is skipped', async () => {
     const jms = recordingClient({ url: 'memory://' });
     const writer = destinationWriter(queue('out', { schema: z.string() }));

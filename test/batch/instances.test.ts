@@ -1,5 +1,5 @@
 // What identifies an instance, what a launch may change, and how instances end.
-import { chunkStep, csvReader, defineJob, multiFileReader, partitionedStep, taskStep } from 'jmskit/batch';
+import { chunkStep, csvReader, defineJob, fileWriter, multiFileReader, partitionedStep, taskStep } from 'jmskit/batch';
 import { describe, expect, test } from 'vitest';
 import { collect, failureOf, gate, numerically, range } from '../support/async.js';
 import { recordingClient } from '../support/clients.js';
@@ -135,4 +135,11 @@ test('several files are read in turn, a restart goes on within its file, and a f
   const { id } = await run(jobOn([...files, fileWith('n\n6\n')]));
   expect(written).toEqual(range(7));
   expect(await collect(jobs.listSkipped(id))).toMatchObject([{ line: 4, reason: expect.stringContaining(files[2]) }]);
+});
+
+test("partitions that would replace each other's file fail the step", async () => {
+  const file = fileWith('');
+  const step = (n) => chunkStep('part', [n]).write(fileWriter(file));
+  const { failure } = await setUp().runSteps(partitionedStep('all', { partitions: () => [1, 2], step }));
+  expect(failure).toContain('Give each its own file');
 });

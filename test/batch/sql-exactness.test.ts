@@ -1,9 +1,8 @@
 import fc from 'fast-check';
 import { chunkStep, defineJob, sqlReader, sqlWriter } from 'jmskit/batch';
 import { describe, expect, test } from 'vitest';
-import { toPlainJson } from '../../src/batch/stored-json.js';
 import { recordingClient } from '../support/clients.js';
-import { DATABASES, setUp } from './subject.js';
+import { DATABASES, newPool, setUp } from './subject.js';
 import { LITERALS } from './sql-literals.js';
 
 const quoted = (text) => (text === null ? 'NULL' : `'${text.replaceAll("'", "''")}'`);
@@ -79,7 +78,7 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, open) => {
       { a: 1.5, b: '12345678901234567890' },
       '0.12345678901234567890',
     ]);
-    expect(toPlainJson(c1)).toBe('"2026-01-31T00:00:00.123456Z"');
+    expect(JSON.stringify(c1)).toBe('"2026-01-31T00:00:00.123456Z"');
   });
 
   test('what a processor changes or makes is written as it is then', async () => {
@@ -147,3 +146,24 @@ describe.each(Object.entries(DATABASES))('on %s', (_title, open) => {
     ]);
   });
 });
+
+test.runIf(DATABASES.PostgreSQL)(
+  "a source's forms of output change no value, but still apply to its query",
+  async () => {
+    const options = '-c DateStyle=SQL,DMY -c IntervalStyle=sql_standard -c extra_float_digits=0';
+    const query = `SELECT timestamptz '2026-02-03 04:05:06Z' + n * interval '1 day' AS a, interval '-1 day -2 hours' AS b,
+    0.1::float8 + 0.2 AS c, (date '2026-02-03' + n)::text AS d FROM generate_series(0, 1) n`;
+    const { jobs, runSteps, schema, table } = setUp();
+    await jobs.db.query(`CREATE TABLE ${table('t')} (a timestamptz, b interval, c float8, d text)`);
+    const reader = sqlReader(query, { key: 'a', database: newPool({ options }) });
+    await runSteps(chunkStep('copy', reader, { size: 1 }).write(sqlWriter('t', { schema, columns: [...'abcd'] })));
+    expect((await jobs.db.query(`SELECT a, b::text, c, d FROM ${table('t')} ORDER BY a`)).rows).toEqual(
+      [3, 4].map((day) => ({
+        a: new Date(`2026-02-0${day}T04:05:06Z`),
+        b: '-1 days -02:00:00',
+        c: 0.1 + 0.2,
+        d: `0${day}/02/2026`,
+      })),
+    );
+  },
+);

@@ -57,6 +57,15 @@ describe.each(Object.entries(DATABASES))('on %s', (title, open) => {
       expect(await outcomeOf(together)).toEqual([false, []]);
     });
 
+    test('those that begin side by side take turns, so that one rollback undoes no other', async () => {
+      const book = async (db, statement, end) => {
+        for (const text of ['BEGIN', statement, end]) await db.query(text);
+      };
+      const all = (db, insert) =>
+        Promise.all(['COMMIT', 'ROLLBACK', 'COMMIT'].map((end, n) => book(db, insert(n), end)));
+      expect(await outcomeOf(all)).toEqual([true, [0, 2]]);
+    });
+
     test.each(['COMMIT', 'SELECT 1; commit', 'ROLLBACK', "PREPARE TRANSACTION 'x'"])(
       'a stray %s commits nothing',
       async (statement) => {

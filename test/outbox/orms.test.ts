@@ -10,7 +10,7 @@ const connectionString = inject('databaseUrl');
 const NO = new Error('no');
 const delivery = (messageId) => ({ message: { messageId } });
 
-describe.runIf(connectionString).each(Object.entries(ORMS))('with %s', (_name, orm) => {
+describe.runIf(connectionString).each(Object.entries(ORMS))('with %s', (name, orm) => {
   const { transact, execute, nest = transact } = orm;
   const pool = new pg.Pool({ connectionString });
   let database;
@@ -80,6 +80,14 @@ describe.runIf(connectionString).each(Object.entries(ORMS))('with %s', (_name, o
     expect(await failureOf(handle(1, true))).toBe(NO);
     expect([await handle(2), await handle(3)]).toEqual([[2], undefined]);
     expect([await booked(), (await rowsIn('jmskit_outbox')).length]).toEqual([[2], 1]);
+  });
+
+  test.runIf(name === 'Knex').each(['commit', 'rollback'])('a handler that calls %s() fails', async (end) => {
+    const { inbox, book, booked } = await setUp();
+    await failureOf(
+      inbox.once('h', delivery('m'), (transaction) => book(transaction, 1).then(() => transaction[end]())),
+    );
+    expect(await booked()).toEqual([]);
   });
 
   test.each(['COMMIT', 'ROLLBACK', 'SELECT 1 / 0'])('a handler that runs %s commits nothing', async (statement) => {

@@ -24,6 +24,10 @@ export function findHeader(parses: readonly (readonly TopRow[])[], firstLine: nu
   const table = bestOf(fitting);
   const [title] = table.titles;
   if (title !== undefined && !hasSureTitles(table, parses.length === 1)) throw unsureTitleError(title, table.header);
+  const [first, ...others] = table.records;
+  // A title such as `Report,March` may have the width of the table.
+  if (first !== undefined && first.line > table.header.nextLine && headsNumbers(first, others))
+    throw unsureTitleError(table.header, first);
   return table.header;
 }
 
@@ -51,19 +55,29 @@ function bestOf(tables: readonly Table[]): Table {
 /** Commas that all stand before a space, as in `Price, net`, are more likely text than delimiters. */
 const isProse = ({ delimiter, text }: TopRow) => delimiter === ',' && !/,(?! )/.test(text);
 
+const isNumeric = (cell: string) => NUMBER_OR_DATE.test(cell);
+
+/** Whether a row is all text, and has a column of numbers below it. */
+function headsNumbers({ cells }: TopRow, records: readonly TopRow[]): boolean {
+  const hasNumbersAt = (index: number) => {
+    const filled = records.map((record) => record.cells[index] ?? '').filter(Boolean);
+    return filled.length > 0 && filled.every(isNumeric);
+  };
+  return !cells.some(isNumeric) && cells.some((heading, index) => heading !== '' && hasNumbersAt(index));
+}
+
 /** What seems a title could be the real header, of a single column whose values hold the delimiter. */
 function hasSureTitles({ titles, header, records }: Table, isDelimiterKnown: boolean): boolean {
-  const isNumeric = (cell: string) => NUMBER_OR_DATE.test(cell);
   if (header.cells.every(isNumeric)) return false;
-  const headsNumbers = (heading: string, index: number) => {
-    const filled = records.map(({ cells }) => cells[index] ?? '').filter(Boolean);
-    return heading !== '' && !isNumeric(heading) && filled.length > 0 && filled.every(isNumeric);
-  };
-  const standsApart = (titles.at(-1)?.nextLine ?? 0) < header.line;
-  if (standsApart || titles.every(({ cells }) => TITLE.test(cells.join()))) return true;
-  if (header.cells.some(isNumeric)) return false;
-  if (isDelimiterKnown && titles.every(({ width }) => width === 1)) return true;
-  return header.cells.some(headsNumbers) && !isProse(header);
+  if ((titles.at(-1)?.nextLine ?? 0) < header.line) return true;
+  const readAsTitles = titles.every(({ cells }) => TITLE.test(cells.join()));
+  const arePadded = titles.every(({ width }) => width > 1);
+  if (isDelimiterKnown && (readAsTitles || (!arePadded && !header.cells.some(isNumeric)))) return true;
+  if (isProse(header)) return false;
+  return (
+    headsNumbers(header, records) ||
+    (readAsTitles && (arePadded || header.delimiter === ',' || header.cells.length > 2))
+  );
 }
 
 /** No delimiter gives most rows the width of its header. The file has one column, or its rows are faulty. */

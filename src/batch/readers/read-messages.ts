@@ -23,8 +23,8 @@ const version1KeyOf = ({ messageId, partition = 0, offset }: ReceivedMessage) =>
 export class ReadMessages {
   readonly #capacity: number;
   #recent: readonly string[];
-  /** How often each key may still come again. They are kept for the whole run, as they may come after newer messages. */
-  readonly #expected = new Map<string, number>();
+  /** The keys that may come once more. They are kept for the whole run, as they may come after newer messages. */
+  readonly #expected = new Set<string>();
 
   constructor(position: readonly string[], capacity: number) {
     this.#recent = position;
@@ -40,7 +40,11 @@ export class ReadMessages {
   expectRedeliveries(): void {
     const counts = new Map<string, number>();
     for (const key of this.#recent) counts.set(key, (counts.get(key) ?? 0) + 1);
-    for (const [key, count] of counts) this.#expected.set(key, Math.max(count, this.#expected.get(key) ?? 0));
+    // A key that several messages have does not tell a redelivery from yet another, and a duplicate is better than a loss.
+    for (const [key, count] of counts) {
+      if (count === 1) this.#expected.add(key);
+      else this.#expected.delete(key);
+    }
   }
 
   /** Records a batch, and returns for each of its messages whether it is new. */
@@ -52,8 +56,8 @@ export class ReadMessages {
       if (key === undefined) return true;
       // A record's offset is its own, so an equal key is always a redelivery, as after a rebalance.
       if (message.offset !== undefined && earlierKeys.has(key)) return false;
-      const known = [key, version1KeyOf(message)].find((each) => this.#expected.get(each));
-      if (known !== undefined) this.#expected.set(known, (this.#expected.get(known) ?? 0) - 1);
+      const known = [key, version1KeyOf(message)].find((each) => this.#expected.has(each));
+      if (known !== undefined) this.#expected.delete(known);
       const earlier = known === undefined ? -1 : recent.indexOf(known);
       if (earlier >= 0) recent.splice(earlier, 1);
       recent.push(key);

@@ -18,6 +18,13 @@ export interface SqlReaderOptions {
   readonly database?: Queryable;
 }
 
+/**
+ * Sets the forms of output that drivers can read and that lose no digit, until the statement's end. The count makes
+ * that happen after the application's query has run with the session's own settings.
+ */
+const WITH_STANDARD_OUTPUT = `(SELECT set_config('DateStyle', 'ISO', true) || set_config('IntervalStyle', 'postgres', true)
+  || set_config('extra_float_digits', '3', true) || count FROM (SELECT count(*) FROM jmskit_page) c) IS NOT NULL`;
+
 interface KeyedRow extends Record<string, unknown> {
   readonly jmskit_key: string;
   /** Rows whose keys the database takes as equal, such as 2.0 and 2.00, have the same rank. */
@@ -62,10 +69,11 @@ export function sqlReader<Row = Record<string, unknown>>(query: string, options:
       const select = `SELECT ${['q.*', ...exact.columns, keyText, rank].join()}`;
       for (let last = position as string | undefined; ;) {
         const page = `SELECT q.* ${from} ${last ? after : ''} ${order} LIMIT ${size + 1}`;
-        const rows = await rowsOf<KeyedRow>(client, `${select} FROM (${page}) q ${order}`, [
-          ...values,
-          ...(last ? (JSON.parse(last) as string[]) : []),
-        ]);
+        const rows = await rowsOf<KeyedRow>(
+          client,
+          `WITH jmskit_page AS MATERIALIZED (${page}) ${select} FROM jmskit_page q WHERE ${WITH_STANDARD_OUTPUT} ${order}`,
+          [...values, ...(last ? (JSON.parse(last) as string[]) : [])],
+        );
         const [next] = rows.splice(size);
         const final = rows.at(-1);
         if (final === undefined) return;

@@ -13,6 +13,8 @@ interface Note extends SourceText {
   readonly snapshot: unknown;
 }
 
+const SUBMILLISECONDS = /\.\d{3}(\d+)/;
+
 const ofObjects = new WeakMap<object, Note>();
 /** A primitive has no identity, so its note goes with its row and its column's name. */
 const ofRows = new WeakMap<object, Map<string, Note>>();
@@ -28,6 +30,8 @@ const ifUnchanged = (note: Note | undefined, value: unknown) =>
 
 export function noteSourceText(value: object, { text, typeId }: SourceText): void {
   ofObjects.set(value, { text, typeId, snapshot: snapshotOf(value) });
+  if (isDate(value) && SUBMILLISECONDS.test(text))
+    Object.defineProperty(value, 'toJSON', { value: () => withMicroseconds(value.toISOString(), value) });
 }
 
 export function noteSourceTextIn(row: Record<string, unknown>, column: string, { text, typeId }: SourceText): void {
@@ -43,7 +47,7 @@ export const sourceTextIn = (row: unknown, column: string, value: unknown): Sour
 
 /** Adds to a Date's ISO text the digits below a millisecond that it had in the database. */
 export function withMicroseconds(iso: string, date: Date): string {
-  const [, digits = ''] = /\.\d{3}(\d+)/.exec(sourceTextOf(date)?.text ?? '') ?? [];
+  const [, digits = ''] = SUBMILLISECONDS.exec(sourceTextOf(date)?.text ?? '') ?? [];
   return iso.replace('Z', `${digits}Z`);
 }
 

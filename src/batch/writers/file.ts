@@ -11,6 +11,7 @@ import type { StepContext, Writer } from '../steps/api.js';
 import { toPlainJson } from '../stored-json.js';
 import { selectionRule, type ColumnSelection } from './columns.js';
 import { csvFormat } from './csv-format.js';
+import { claimForPartition } from './partition-files.js';
 
 /** Without `columns` or `line`, each item is a line of JSON. */
 export interface FileWriterOptions<Item> {
@@ -70,6 +71,7 @@ export function fileWriter<Item>(file: string | URL, options: FileWriterOptions<
     write: async (items, position = 0, context) =>
       writeAt(partFileOf(context), position as number, items.map((item) => `${line(item)}\n`).join('')),
     async finish(position = 0, context) {
+      claimForPartition(path, context);
       await writeAt(partFileOf(context), position as number, '');
       await rename(partFileOf(context), path);
     },

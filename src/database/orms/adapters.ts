@@ -89,11 +89,7 @@ const postgresJs: OrmAdapter<PostgresJs> = {
   // The user of a reserved connection runs BEGIN.
   isTransaction: (client) => hasMethods(client, 'savepoint') || hasMethods(client, 'release'),
   query: async (client, text, values) => withSnakeCase(await client.unsafe(text, values)),
-  async transaction(client, work) {
-    // begin() would wait for the items of an array.
-    const { result } = await client.begin(async (sql) => ({ result: await work(sql) }) as const);
-    return result;
-  },
+  transaction: (client, work) => client.begin(work),
 };
 
 interface QueryRunner {

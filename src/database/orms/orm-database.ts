@@ -11,6 +11,13 @@ import { ORM_ADAPTERS } from './adapters.js';
 const COMMIT_GUARD = `DECLARE jmskit_guard CURSOR WITH HOLD FOR
   SELECT ('This transaction belongs to jmskit, which commits it when your code returns.' || left('', random()::integer))::integer`;
 
+const endedError = (cause: unknown) =>
+  new JmsError(
+    'TRANSACTION_ROLLED_BACK',
+    "The handler's transaction has failed or been ended. Let errors through, and neither commit nor roll back.",
+    { cause },
+  );
+
 /** An ORM's client or transaction, as a `Queryable`. */
 export class OrmDatabase implements Queryable {
   readonly adapter: OrmAdapter<object>;
@@ -41,8 +48,13 @@ export class OrmDatabase implements Queryable {
     return { rows: await this.adapter.query(this.client, text, values) };
   }
 
-  transaction<T>(work: (transaction: OrmDatabase) => Promise<T>): Promise<T> {
-    return this.adapter.transaction(this.client, (transaction) => work(new OrmDatabase(this.adapter, transaction)));
+  /** Knex resolves a transaction whose user has rolled it back, which must not pass for a commit. */
+  async transaction<T>(work: (transaction: OrmDatabase) => Promise<T>): Promise<T> {
+    const outcome = await this.adapter.transaction(this.client, async (transaction) => ({
+      result: await work(new OrmDatabase(this.adapter, transaction)),
+    }));
+    if (!isObject(outcome) || !('result' in outcome)) throw endedError(undefined);
+    return outcome.result;
   }
 
   /** Gives `work` the ORM's own transaction, in which the ORM makes an inner one a savepoint. */
@@ -50,8 +62,7 @@ export class OrmDatabase implements Queryable {
     await this.query(COMMIT_GUARD);
     const result = await work(this.client);
     await this.query('CLOSE jmskit_guard').catch((cause: unknown) => {
-      const problem = 'The handler returned, but its transaction had failed or been ended.';
-      throw new JmsError('TRANSACTION_ROLLED_BACK', `${problem} Let errors through, and do not commit.`, { cause });
+      throw endedError(cause);
     });
     return result;
   }
