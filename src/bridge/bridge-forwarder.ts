@@ -9,11 +9,11 @@ import { backoffDelay } from '../support/backoff.js';
 import { causesOf, hasCode } from '../support/errors.js';
 import { checkValue } from '../support/options.js';
 import type { EventPublisher } from '../support/event-publisher.js';
-import { checkSendable } from '../transport/broker-traits.js';
 import type { BridgeEvents } from './api.js';
 import type { DeadLetterSender } from './dead-letter-sender.js';
 import type { SourceConsumer } from './source-consumer.js';
 import type { BridgeSettings } from './settings.js';
+import { connectToTarget } from './target-connection.js';
 
 /**
  * How often the target has to refuse a message before it is dead-lettered. One refusal proves nothing, because a broker
@@ -174,10 +174,7 @@ export class BridgeForwarder {
 
   async #connect(): Promise<OrderedSender> {
     if (this.#sender?.connection.isOpen) return this.#sender;
-    const connection = await this.#settings.target.connection({ signal: this.#stopping });
-    // After a failover the target may be another kind of broker. A name that it cannot use is no message's fault.
-    checkSendable(connection, this.#settings.to);
-    this.#sender = new OrderedSender(connection);
+    this.#sender = new OrderedSender(await connectToTarget(this.#settings, { signal: this.#stopping }));
     return this.#sender;
   }
 

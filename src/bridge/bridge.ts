@@ -1,5 +1,5 @@
 import { DISCONNECT_OPTIONS, BackgroundService } from '../service/background-service.js';
-import { JmsError, UnsupportedFeatureError, type CallOptions, type Connection } from '../index.js';
+import { JmsError, UnsupportedFeatureError, type CallOptions } from '../index.js';
 import { describeDestination } from '../message/destination.js';
 import { describeMessage } from '../message/message.js';
 import { sleep } from '../support/abort.js';
@@ -8,13 +8,13 @@ import { withDeadline } from '../support/deadline.js';
 import { logIgnored } from '../support/debug.js';
 import { noop, reasonOf } from '../support/errors.js';
 import { EventPublisher, type LogLines } from '../support/event-publisher.js';
-import { checkSendable } from '../transport/broker-traits.js';
 import type { Bridge, BridgeEvents, BridgeOptions } from './api.js';
 import { BridgeForwarder } from './bridge-forwarder.js';
 import { DeadLetterSender } from './dead-letter-sender.js';
 import { RequeuedFailures } from './requeued-failures.js';
 import { SourceConsumer } from './source-consumer.js';
 import { bridgeSettings, type BridgeSettings } from './settings.js';
+import { connectToTarget } from './target-connection.js';
 
 const LOG_LINES: LogLines<BridgeEvents> = {
   forwarded: noop,
@@ -91,19 +91,15 @@ class MessageBridge implements Bridge {
 
   #connect(options: CallOptions): Promise<SourceConsumer> {
     return withDeadline('Starting the bridge', options, async (deadline) => {
-      const { broker, capabilities } = await this.#connectTarget(deadline.remaining).catch(rethrowNaming('target'));
+      const { broker, capabilities } = await connectToTarget(this.#settings, deadline.remaining).catch(
+        rethrowNaming('target'),
+      );
       if (this.#settings.guarantee === 'onceOnly' && capabilities.duplicateDetection === 'refused') {
         throw new UnsupportedFeatureError(broker, 'duplicate detection', "Choose the guarantee 'atLeastOnce'.");
       }
       await this.#settings.source.connection(deadline.remaining).catch(rethrowNaming('source'));
       return this.#openConsumer(deadline.remaining);
     });
-  }
-
-  async #connectTarget(call: CallOptions): Promise<Connection> {
-    const connection = await this.#settings.target.connection(call);
-    checkSendable(connection, this.#settings.to);
-    return connection;
   }
 
   /** A message that the source cannot hand over stays there, and the bridge goes on with the others. */

@@ -31,7 +31,6 @@ export const databaseRule = is.rule(
 
 export async function openRepository(options: RepositoryOptions): Promise<Repository> {
   const { database, close } = await openDatabase(options);
-  surviveIdleErrors(database);
   const tables = tablesIn(options);
   await MIGRATOR.migrate(database, tables, options).catch(async (error: unknown) => {
     await close();
@@ -43,7 +42,10 @@ export async function openRepository(options: RepositoryOptions): Promise<Reposi
 
 async function openDatabase({ database, dataFolder = 'jmskit-data' }: RepositoryOptions): Promise<OpenDatabase> {
   if (database === undefined) return openEmbedded(dataFolder);
-  if (typeof database !== 'string') return { database, close: () => Promise.resolve() };
+  if (typeof database !== 'string') {
+    surviveIdleErrors(database);
+    return { database, close: () => Promise.resolve() };
+  }
   const { Pool } = requirePeers.pg(
     whenRequireFails({ name: 'pg', feature: 'A PostgreSQL server' }),
   ) as typeof import('pg');

@@ -3,20 +3,25 @@ import { quote } from '../../support/text.js';
 import { NonRetryableStepError } from '../failure.js';
 import { isJson, type ResultWithFields } from './type-ids.js';
 
-export interface Insert {
-  /** Its parameter is a JSON array of rows. A row has its values under `c0`, `c1` and so on. */
+export interface Insert<Column> {
+  /** Its parameter is a JSON array of rows. A row has each value under its column's `alias`. */
   readonly text: string;
-  readonly typeIds: readonly number[];
+  readonly columns: readonly (Column & { readonly alias: string; readonly typeId: number })[];
+}
+
+interface Named {
+  readonly name: string;
 }
 
 /** Builds the statement for a table's own column types, with which PostgreSQL then parses the values. */
-export async function prepareInsert(
+export async function prepareInsert<Column extends Named>(
   db: Queryable,
   table: string,
-  names: readonly string[],
+  given: readonly Column[],
   keys: readonly string[],
-): Promise<Insert> {
-  const columns = await describeColumns(db, table, names);
+): Promise<Insert<Column>> {
+  const columns = await describeColumns(db, table, given);
+  const names = columns.map(({ name }) => name);
   const definitions = columns.map(({ alias, type, typeId }) => `${alias} ${isJson(typeId) ? 'text' : type}`);
   const aliases = columns.map(({ alias }) => alias).join();
   const values = columns.map(
@@ -28,31 +33,26 @@ export async function prepareInsert(
   const source = keys.length === 0 ? `(${rows}) r` : lastForEachKey(rows, keyAliases);
   return {
     text: `INSERT INTO ${table} (${names.map(identifier).join()}) SELECT ${aliases} FROM ${source} ${onConflict(names, keys)}`,
-    typeIds: columns.map(({ typeId }) => typeId),
+    columns,
   };
 }
 
 /** Neither query reads the table, so the right to insert is enough. */
-async function describeColumns(db: Queryable, table: string, names: readonly string[]) {
+async function describeColumns<Column extends Named>(db: Queryable, table: string, given: readonly Column[]) {
   const declared = await rowsOf<{ name: string; type: string }>(
     db,
     `SELECT attname AS name, format_type(atttypid, atttypmod) AS type FROM pg_attribute
      WHERE attrelid = $1::text::regclass AND attnum > 0 AND NOT attisdropped`,
     [table],
   );
-  const typeOf = (name: string) => {
-    const type = declared.find((column) => column.name === name)?.type;
-    if (type === undefined) throw new NonRetryableStepError(`The table ${table} has no column ${quote(name)}.`);
-    return type;
-  };
-  const nulls = names.map((name) => `NULL::${typeOf(name)}`);
+  const columns = given.map((column, index) => {
+    const type = declared.find(({ name }) => name === column.name)?.type;
+    if (type === undefined) throw new NonRetryableStepError(`The table ${table} has no column ${quote(column.name)}.`);
+    return { ...column, alias: `c${index}`, type };
+  });
+  const nulls = columns.map(({ type }) => `NULL::${type}`);
   const { fields = [] }: ResultWithFields = await db.query(`SELECT ${nulls.join()} WHERE false`);
-  return names.map((name, index) => ({
-    name,
-    alias: `c${index}`,
-    type: typeOf(name),
-    typeId: fields[index]?.dataTypeID ?? 0,
-  }));
+  return columns.map((column, index) => ({ ...column, typeId: fields[index]?.dataTypeID ?? 0 }));
 }
 
 /** One statement may not update a row twice. A row with a null in its key conflicts with no other. */

@@ -32,10 +32,10 @@ export const TYPE_ID = {
 } as const;
 
 /** Returns a test for whether an OID is that of one of these types. */
-export const isOneOf =
-  (...names: readonly (keyof typeof TYPE_ID)[]) =>
-  (typeId: number): boolean =>
-    names.some((name) => TYPE_ID[name] === typeId);
+export function isOneOf(...names: readonly (keyof typeof TYPE_ID)[]): (typeId: number) => boolean {
+  const typeIds = new Set<number>(names.map((name) => TYPE_ID[name]));
+  return (typeId) => typeIds.has(typeId);
+}
 
 export const isJson = isOneOf('json', 'jsonb');
 

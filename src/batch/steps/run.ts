@@ -15,7 +15,8 @@ export interface StepRun {
   readonly createManager: (options: RemoteOptions, isRemote: boolean) => RemoteStepManager;
 }
 
-export const chunkSizeRule = is.integer(1, 100_000);
+export const MAX_CHUNK_SIZE = 100_000;
+export const chunkSizeRule = is.integer(1, MAX_CHUNK_SIZE);
 
 const COMPLETED = 'completed';
 export const FAILED = 'failed';

@@ -34,23 +34,18 @@ export function sqlWriter<Item>(table: string, options: SqlWriterOptions<NoInfer
     throw invalidArgument(`'upsertBy' names ${quote(unknownKey)}, which is not among the 'columns'.`);
 
   const target = [options.schema, table].flatMap((name) => (name === undefined ? [] : [identifier(name)])).join('.');
+  const columns = accessors.map(([name, valueOf]) => ({ name, valueOf }));
   /** The statement is built once for each execution, because the table may change between them. */
-  let prepared: { readonly executionId: string; readonly insert: Insert } | undefined;
+  let prepared: { readonly executionId: string; readonly insert: Insert<(typeof columns)[number]> } | undefined;
 
   return {
     async write(items, _, { db, executionId }) {
       if (prepared === undefined || prepared.executionId !== executionId)
-        prepared = { executionId, insert: await prepareInsert(db, target, names, keys) };
+        prepared = { executionId, insert: await prepareInsert(db, target, columns, keys) };
       const { insert } = prepared;
-      const columns = accessors.map(([name, valueOf], index) => ({
-        name,
-        valueOf,
-        alias: `c${index}`,
-        typeId: insert.typeIds[index] ?? 0,
-      }));
       const rows = items.map((item) => {
         const row: Record<string, unknown> = {};
-        for (const { name, valueOf, alias, typeId } of columns) {
+        for (const { name, valueOf, alias, typeId } of insert.columns) {
           const value = valueOf(item);
           row[alias] = columnValue(value, typeId, sourceTextOf(value) ?? sourceTextIn(item, name, value));
         }

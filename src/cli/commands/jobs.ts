@@ -3,6 +3,7 @@ import { pathToFileURL } from 'node:url';
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import { createJobs, type Execution, type ExecutionStatus, type Job, type Jobs } from '../../batch/index.js';
 import { isJob } from '../../batch/job.js';
+import { MAX_CHUNK_SIZE } from '../../batch/steps/run.js';
 import { toPlainJson } from '../../batch/stored-json.js';
 import { createJms } from '../../index.js';
 import { onAbort } from '../../support/abort.js';
@@ -123,7 +124,7 @@ export function addJobs(program: Command, context: Context): void {
 function addChunkSize(text: string, earlier: Flags['chunkSize']): Flags['chunkSize'] {
   const [, step, size] = /^(.+)=([^=]*)$/s.exec(text) ?? [];
   if (step === undefined || size === undefined) throw new InvalidArgumentError('Write it as step=n.');
-  return { ...earlier, [step]: integerParser(1, 100_000)(size) };
+  return { ...earlier, [step]: integerParser(1, MAX_CHUNK_SIZE)(size) };
 }
 
 const statusOf = ({ status, isAbandoned }: Execution) => (isAbandoned ? `${status}, abandoned` : status);

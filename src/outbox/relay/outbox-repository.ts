@@ -20,7 +20,8 @@ const OUTSIDE_TRANSACTIONS = '(SELECT pg_current_xact_id_if_assigned()) IS NULL'
 const FROM_NOW = (parameter: string) => `clock_timestamp() + ${parameter} * interval '1 millisecond'`;
 const ROW_COLUMNS = 'id::text, lane, destination_kind, destination, is_temporary, group_key, message, attempts';
 
-export interface OutboxRow {
+/** The columns that the outbox shares with the table of parked messages. */
+interface MessageRow {
   readonly id: string;
   readonly lane: number;
   readonly destination_kind: Destination['kind'];
@@ -29,6 +30,9 @@ export interface OutboxRow {
   readonly group_key: string | null;
   readonly message: string;
   readonly attempts: number;
+}
+
+export interface OutboxRow extends MessageRow {
   /** Whether a send of the row has failed before, by a refusal or with the connection. */
   readonly has_failed: boolean;
 }
@@ -42,12 +46,12 @@ export interface ScheduledRetry {
   readonly attempts: number;
 }
 
-export const destinationOf = ({ destination_kind: kind, destination: name, is_temporary }: OutboxRow): Destination =>
+export const destinationOf = ({ destination_kind: kind, destination: name, is_temporary }: MessageRow): Destination =>
   is_temporary ? { kind, name, temporary: true } : { kind, name };
 
-export const messageOf = ({ message }: OutboxRow): Message => fromJsonForm(JSON.parse(message));
+export const messageOf = ({ message }: MessageRow): Message => fromJsonForm(JSON.parse(message));
 
-export function describeRow(row: OutboxRow, attempts: number, reason: string): ParkedMessage {
+export function describeRow(row: MessageRow, attempts: number, reason: string): ParkedMessage {
   const details = { id: row.id, destination: destinationOf(row), attempts, reason };
   try {
     return { ...details, message: messageOf(row) };
@@ -160,8 +164,8 @@ export class OutboxRepository {
   }
 
   async listParked(limit: number, options: CallOptions): Promise<ParkedMessage[]> {
-    const select = `SELECT ${ROW_COLUMNS}, true AS has_failed, last_error FROM ${this.#settings.tables.parked} p ORDER BY p.id LIMIT $1`;
-    const rows = await this.#query<OutboxRow & { last_error: string }>(select, [limit], options);
+    const select = `SELECT ${ROW_COLUMNS}, last_error FROM ${this.#settings.tables.parked} p ORDER BY p.id LIMIT $1`;
+    const rows = await this.#query<MessageRow & { last_error: string }>(select, [limit], options);
     return rows.map((row) => describeRow(row, row.attempts, row.last_error));
   }
 
