@@ -34,7 +34,7 @@ export function sqlWriter<Item>(table: string, options: SqlWriterOptions<NoInfer
     throw invalidArgument(`'upsertBy' names ${quote(unknownKey)}, which is not among the 'columns'.`);
 
   const target = [options.schema, table].flatMap((name) => (name === undefined ? [] : [identifier(name)])).join('.');
-  const columns = accessors.map(([name, valueOf]) => ({ name, valueOf }));
+  const columns = accessors.map(([name, read]) => ({ name, read }));
   /** The statement is built once for each execution, because the table may change between them. */
   let prepared: { readonly executionId: string; readonly insert: Insert<(typeof columns)[number]> } | undefined;
 
@@ -45,8 +45,8 @@ export function sqlWriter<Item>(table: string, options: SqlWriterOptions<NoInfer
       const { insert } = prepared;
       const rows = items.map((item) => {
         const row: Record<string, unknown> = {};
-        for (const { name, valueOf, alias, typeId } of insert.columns) {
-          const value = valueOf(item);
+        for (const { name, read, alias, typeId } of insert.columns) {
+          const value = read(item);
           row[alias] = columnValue(value, typeId, sourceTextOf(value) ?? sourceTextIn(item, name, value));
         }
         return row;
